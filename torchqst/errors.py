@@ -1,0 +1,23 @@
+"""What the library raises and warns of. The commands print these without a traceback."""
+
+from dataclasses import dataclass
+
+
+class QSTError(Exception):
+    """A failure whose message is written for the user."""
+
+
+class InputError(QSTError, ValueError):
+    """A file, argument or config value that cannot be used."""
+
+
+class DivergenceError(QSTError, ArithmeticError):
+    """A computation that left the finite numbers."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning about a result. Programs may rely on `code`; `message` is for people."""
+
+    code: str
+    message: str

@@ -1,0 +1,11 @@
+"""Sizes past which work is refused at once instead of exhausting the machine."""
+
+MAX_SITES = 10_000
+MAX_LOCAL_DIMENSION = 16
+MAX_BOND = 1024
+
+# A complex128 matrix of this dimension takes 1 GiB: 13 qubits.
+MAX_DENSE_DIMENSION = 8192
+
+# Rows times sites of a table of outcomes, which takes one byte an entry.
+MAX_TABLE_ENTRIES = 4_000_000_000

@@ -1,0 +1,9 @@
+"""POVMs, the sparse counts taken with them, sampling, and the DataLoader of PSGD."""
+
+from torchqst.measurement.counts import Counts
+from torchqst.measurement.loader import Batch, EpochLoader
+from torchqst.measurement.local import LocalPOVM
+from torchqst.measurement.povm import POVM
+from torchqst.measurement.simulation import simulate
+
+__all__ = ["POVM", "Batch", "Counts", "EpochLoader", "LocalPOVM", "simulate"]

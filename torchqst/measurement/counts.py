@@ -1,0 +1,154 @@
+"""The sparse dataset: only the outcomes that were seen."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from torch.utils.data import Dataset
+
+from torchqst.errors import InputError
+from torchqst.measurement.povm import POVM
+
+_MOST_SHOTS = 2**53
+
+
+def row_keys(povm: POVM, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """One sortable key a row, ordered by setting and then by outcome, for any number of sites."""
+    if povm.settings * povm.base**povm.width < 2**63:
+        keys = setting.astype(np.int64)
+        for column in outcomes.T:
+            keys = keys * povm.base + column
+        return keys
+    digits = outcomes.astype(np.min_scalar_type(povm.base - 1).newbyteorder(">"), order="C")
+    joined = np.hstack([setting.astype(">u4")[:, None].view(np.uint8), digits.view(np.uint8)])
+    return joined.view(f"S{joined.shape[1]}")[:, 0]
+
+
+class Counts(Dataset[tuple[int, np.ndarray, int]]):
+    """How often each outcome of `povm` was seen.
+
+    `outcomes` is (rows, n), site 0 first; `counts` (rows,) defaults to one shot a row; `setting`
+    (rows,) indexes the POVM's settings and may be left out if there is one. Repeated rows add up
+    and rows are sorted, so their order never matters. Rows with count 0 are not stored.
+
+    >>> from torchqst.measurement.povms import local_sic
+    >>> data = Counts(local_sic(2), [[3, 1], [0, 2], [3, 1]])
+    >>> data.outcomes.tolist(), data.counts.tolist()
+    ([[0, 2], [3, 1]], [1, 2])
+    """
+
+    def __init__(
+        self,
+        povm: POVM,
+        outcomes: np.ndarray,
+        counts: np.ndarray | None = None,
+        *,
+        setting: np.ndarray | None = None,
+    ) -> None:
+        outcomes = np.asarray(outcomes)
+        if outcomes.ndim != 2 or outcomes.shape[1] != povm.width:
+            raise InputError(
+                f"outcomes must have shape (rows, {povm.width}), not {outcomes.shape}."
+            )
+        rows = len(outcomes)
+        if setting is None and povm.settings > 1:
+            raise InputError(
+                f"the measurement has {povm.settings} settings: give each row's setting."
+            )
+        outcomes = _whole("outcome", outcomes, outcomes.shape, povm.base)
+        outcomes = outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False)
+        counts = (
+            np.ones(rows, int) if counts is None else _whole("count", counts, (rows,), _MOST_SHOTS)
+        )
+        setting = (
+            np.zeros(rows, int)
+            if setting is None
+            else _whole("setting", setting, (rows,), povm.settings)
+        )
+        if not 0 < counts.sum(dtype=float) < _MOST_SHOTS:
+            raise InputError(
+                "there are no shots." if not counts.any() else "the counts add up to over 2^53."
+            )
+        _, first, row = np.unique(
+            row_keys(povm, setting, outcomes), return_index=True, return_inverse=True
+        )
+        totals = np.bincount(row, counts.astype(float)).astype(np.int64)
+        first = first[totals > 0]
+        self.povm = povm
+        self.setting: np.ndarray = setting[first].astype(np.int64)
+        self.outcomes: np.ndarray = outcomes[first]
+        self.counts: np.ndarray = totals[totals > 0]
+
+    @property
+    def n(self) -> int:
+        return self.povm.n
+
+    @property
+    def d(self) -> int:
+        return self.povm.d
+
+    @cached_property
+    def shots(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def setting_shots(self) -> np.ndarray:
+        """The shots (settings,) taken in each setting."""
+        return np.bincount(self.setting, self.counts, self.povm.settings).astype(np.int64)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, row: int) -> tuple[int, np.ndarray, int]:
+        """The setting, outcome and count of a row."""
+        return int(self.setting[row]), self.outcomes[row], int(self.counts[row])
+
+    def __repr__(self) -> str:
+        sites = "qubits" if self.d == 2 else f"sites of dimension {self.d}"
+        used = np.count_nonzero(self.setting_shots)
+        settings = f" in {used:,} settings" if self.povm.settings > 1 else ""
+        return f"{self.shots:,} shots of {self.n} {sites}, {self.povm.name}{settings}, {len(self):,} distinct outcomes"
+
+    def with_counts(self, counts: np.ndarray) -> Counts:
+        """The same rows with other counts (rows,); those that become 0 go."""
+        counts = _whole("count", counts, (len(self),), _MOST_SHOTS).astype(np.int64)
+        kept = counts > 0
+        if not kept.any():
+            raise InputError("there are no shots.")
+        # The rows are distinct and sorted already.
+        result = object.__new__(Counts)
+        result.povm, result.counts = self.povm, counts[kept]
+        result.setting, result.outcomes = self.setting[kept], self.outcomes[kept]
+        return result
+
+    def split(self, fraction: float, rng: np.random.Generator) -> tuple[Counts, Counts]:
+        """(kept, held out): each shot is held out with probability `fraction`."""
+        if self.shots < 2:
+            raise InputError("one shot cannot be split to hold some out; use solver.holdout=0.")
+        held = rng.binomial(self.counts, fraction)
+        if held.sum() in (0, self.shots):
+            held[0] += 1 if held[0] == 0 else -1
+        return self.with_counts(self.counts - held), self.with_counts(held)
+
+
+def _whole(name: str, values: np.ndarray, shape: tuple[int, ...], stop: int) -> np.ndarray:
+    """`values`, checked to be whole numbers in [0, stop)."""
+    values = np.asarray(values)
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name}s must be numbers of shape {shape}, not {values.dtype} of {values.shape}."
+        )
+    if values.size and (values.dtype.kind == "f" or values.min() < 0 or values.max() >= stop):
+        good = (values >= 0) & (values < float(stop)) & (values == np.floor(values))
+        if not good.all():
+            place = tuple(np.argwhere(~good)[0])
+            rule = (
+                "at least 0"
+                if stop == _MOST_SHOTS and not values[place] >= stop
+                else f"from 0 to {stop - 1}"
+            )
+            raise InputError(
+                f"row {place[0]}: {name} {values[place]} is not a whole number {rule}."
+            )
+    return values

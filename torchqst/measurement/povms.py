@@ -1,0 +1,130 @@
+"""The local measurements, by name."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchqst import checks, limits
+from torchqst.errors import InputError
+from torchqst.measurement.local import LocalPOVM
+from torchqst.randomness import haar_unitaries, stream
+
+PAULI_LABELS = "XYZ"
+# Rows are ⟨outcome 0| and ⟨outcome 1| of X, Y and Z; outcome 0 is eigenvalue +1.
+PAULI_UNITARIES = (
+    np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], [[2**0.5, 0], [0, 2**0.5]]]) / 2**0.5
+)
+_MOST_LISTED_SITES = 12
+_MOST_UNITARY_ENTRIES = 2**26
+
+
+def _sites(n: int) -> int:
+    return checks.integer("n", n, maximum=limits.MAX_SITES)
+
+
+def _projectors(unitaries: np.ndarray) -> np.ndarray:
+    """U†|s⟩⟨s|U for each outcome s: (..., d, d) becomes (..., d, d, d)."""
+    return unitaries.conj()[..., :, :, None] * unitaries[..., :, None, :]
+
+
+def from_effects(
+    effects: np.ndarray, n: int | None = None, *, name: str = "a local POVM"
+) -> LocalPOVM:
+    """One setting: `effects` (outcomes, d, d) on each of n sites, or (n, outcomes, d, d)."""
+    effects = np.asarray(effects)
+    if (
+        effects.dtype.kind not in "biufc"
+        or effects.ndim not in (3, 4)
+        or effects.shape[-1] != effects.shape[-2]
+    ):
+        raise InputError(
+            f"effects must be numbers (outcomes, d, d) or (n, outcomes, d, d), not {effects.shape}."
+        )
+    if effects.ndim == 3:
+        if n is None:
+            raise InputError("give n, the number of sites that share these effects.")
+        effects = np.broadcast_to(effects, (_sites(n), *effects.shape))
+    elif n is not None and n != len(effects):
+        raise InputError(f"the effects are for {len(effects)} sites, but there are {n}.")
+    return LocalPOVM(effects[:, None], np.zeros((1, len(effects)), dtype=int), name=name)
+
+
+def local_sic(n: int, d: int = 2) -> LocalPOVM:
+    """The SIC-POVM on each site. For qubits it is the paper's, whose outcome 0 is |0⟩⟨0|/2."""
+    if d != 2:
+        raise InputError("the local SIC-POVM is for qubits.")
+    phases = np.exp(2j * np.pi * np.arange(3) / 3)
+    kets = np.array([[1, 0]] + [[(1 / 3) ** 0.5, (2 / 3) ** 0.5 * phase] for phase in phases])
+    return from_effects(_projectors(kets.conj()) / d, n, name="local SIC-POVM")
+
+
+def from_bases(bases: Sequence[str] | np.ndarray) -> LocalPOVM:
+    """Pauli settings, as strings such as "XZY" or as integers (settings, n) with X, Y, Z = 0, 1, 2."""
+    choices = np.asarray(bases)
+    if choices.dtype.kind in "US" and choices.ndim == 1 and choices.size:
+        strings = np.char.upper(choices.astype(str))
+        letters = strings.view(np.uint32).reshape(len(strings), -1)[:, : len(strings[0])]
+        choices = letters.astype(np.int32) - ord("X")
+        bad = ((choices < 0) | (choices > 2)).any(1) | (np.char.str_len(strings) != len(strings[0]))
+        if bad.any():
+            raise InputError(
+                f"basis '{strings[bad][0]}' is not {len(strings[0])} letters X, Y or Z."
+            )
+    if choices.ndim != 2:
+        raise InputError("bases must be a list of strings such as 'XZY', one a setting.")
+    effects = np.broadcast_to(_projectors(PAULI_UNITARIES), (_sites(choices.shape[1]), 3, 2, 2, 2))
+    return LocalPOVM(effects, choices, name="Pauli bases", labels=PAULI_LABELS)
+
+
+def pauli(
+    n: int, d: int = 2, *, bases: str = "auto", settings: int = 1000, period: int = 3, seed: int = 0
+) -> LocalPOVM:
+    """Pauli settings: "all" 3^n; `settings` "random" ones; or all 3^period that are "periodic".
+
+    "auto" means all if there are at most `settings` of them, and random otherwise. Random settings
+    that come up twice count once.
+    """
+    n, settings = _sites(n), checks.integer("settings", settings, maximum=2**28 // _sites(n))
+    if d != 2:
+        raise InputError(f"Pauli bases are for qubits, but d is {d}. Use local_sic or local_haar.")
+    if checks.choice("bases", bases, ("auto", "all", "random", "periodic")) == "auto":
+        bases = "all" if 3**n <= settings else "random"
+    if bases == "random":
+        drawn = stream(seed, "bases").integers(3, size=(settings, n), dtype=np.uint8)
+        return from_bases(np.unique(drawn, axis=0))
+    period = n if bases == "all" else min(n, checks.integer("period", period))
+    if period > _MOST_LISTED_SITES:
+        raise InputError(
+            f"3^{period} Pauli bases are too many to list; the limit is 3^{_MOST_LISTED_SITES}. "
+            "Use random bases, or periodic ones with a short period."
+        )
+    cells = np.array(list(itertools.product(range(3), repeat=period)), dtype=np.uint8)
+    return from_bases(cells[:, np.arange(n) % period])
+
+
+def from_unitaries(unitaries: np.ndarray) -> LocalPOVM:
+    """Settings in which `unitaries` (settings, n, d, d) are applied before a Z measurement."""
+    unitaries = np.asarray(unitaries)
+    shape = unitaries.shape
+    if unitaries.dtype.kind not in "biufc" or len(shape) != 4 or shape[2] != shape[3] or 0 in shape:
+        raise InputError(f"unitaries must be numbers (settings, n, d, d), not {shape}.")
+    unitaries = unitaries.astype(complex)
+    defect = abs(unitaries @ unitaries.conj().swapaxes(2, 3) - np.eye(shape[2])).max((2, 3))
+    if not (defect < 1e-5).all():
+        setting, site = np.argwhere(~(defect < 1e-5))[0]
+        raise InputError(f"the matrix of setting {setting}, site {site} is not unitary.")
+    # Settings that reuse a few rotations share their effects, which the kernel's tables need.
+    flat = unitaries.reshape(*shape[:2], -1)
+    found = [np.unique(site, axis=0, return_inverse=True) for site in flat.swapaxes(0, 1)]
+    most = max(len(distinct) for distinct, _ in found)
+    table = np.stack([np.resize(distinct, (most, *shape[2:])) for distinct, _ in found])
+    choices = np.stack([choice.ravel() for _, choice in found], axis=1)
+    return LocalPOVM(_projectors(table), choices, name="local unitaries")
+
+
+def local_haar(n: int, d: int = 2, *, settings: int = 500, seed: int = 0) -> LocalPOVM:
+    """An independent Haar-random basis on each site in each setting."""
+    n, d = _sites(n), checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    settings = checks.integer("settings", settings, maximum=_MOST_UNITARY_ENTRIES // (n * d**3))
+    return from_unitaries(haar_unitaries(stream(seed, "bases"), (settings, n), d))

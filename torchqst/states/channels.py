@@ -1,0 +1,48 @@
+"""Channels that act on each site alone, and so keep the bonds."""
+
+import numpy as np
+import torch
+
+from torchqst import checks
+from torchqst.randomness import haar_unitaries, stream
+from torchqst.tensor import MPO
+from torchqst.tensor.mpo import as_complex
+
+CHANNELS = ("depolarizing", "dephasing", "damping")
+
+
+def kraus_operators(channel: str, strength: float, d: int) -> np.ndarray:
+    """The Kraus operators (count, d, d) of a channel of `add_noise`."""
+    p = checks.number("noise", strength, low=0, high=1)
+    units = np.eye(d * d).reshape(d, d, d, d)  # units[i, j] = |i⟩⟨j|
+    keep = np.sqrt(1 - p) * np.eye(d)
+    if checks.choice("channel", channel, CHANNELS) == "depolarizing":
+        jumps = np.sqrt(p / d) * units.reshape(-1, d, d)
+    elif channel == "dephasing":
+        jumps = np.sqrt(p) * units[range(d), range(d)]
+    else:
+        keep[0, 0], jumps = 1, np.sqrt(p) * units[0, 1:]
+    return np.concatenate([keep[None], jumps])
+
+
+def apply_kraus(state: MPO, operators: np.ndarray) -> MPO:
+    """ρ → Σ_k K_k·ρ·K_k† on each site, with `operators` (n, count, d, d)."""
+    return MPO(
+        torch.einsum("kxi,aijb,kyj->axyb", kraus, core, kraus.conj())
+        for kraus, core in zip(as_complex(operators, state.device), state.cores, strict=True)
+    )
+
+
+def add_noise(state: MPO, strength: float, channel: str = "depolarizing") -> MPO:
+    """The same channel on every site.
+
+    With probability `strength`, "depolarizing" replaces the site by I/d, "dephasing" removes its
+    off-diagonal entries, and "damping" sends it to |0⟩.
+    """
+    operators = kraus_operators(channel, strength, state.d)
+    return apply_kraus(state, np.broadcast_to(operators, (state.n, *operators.shape)))
+
+
+def rotate(state: MPO, *, seed: int = 0) -> MPO:
+    """An independent Haar-random unitary on every site."""
+    return apply_kraus(state, haar_unitaries(stream(seed, "rotation"), (state.n, 1), state.d))

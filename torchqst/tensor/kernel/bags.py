@@ -1,0 +1,35 @@
+"""The primitive of both layouts: a fused gather, multiply and sum."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Sites between two rescalings of the running vectors. Effects are scaled to make a typical
+# outcome's factor 1, and float32 then has room for 24 factors of 1/38 or of 38.
+RESCALE_SITES = 24
+TINY = 1e-30
+
+
+def bag(table: Tensor, indices: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+    """out[b] = Σ weights[i]·table[indices[i]] over offsets[b] ≤ i < offsets[b + 1]."""
+    # torch.nn.functional.embedding_bag's argument checks cost as much as a small bag.
+    return torch.embedding_bag(table, indices, offsets, False, 0, False, weights, True)[0]
+
+
+def int32(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array, dtype=np.int32)).to(device)
+
+
+def steps(stop: int, step: int, device: torch.device) -> Tensor:
+    return torch.arange(0, stop, step, dtype=torch.int32, device=device)
+
+
+def repeat_offsets(starts: Tensor, length: int, times: int) -> Tensor:
+    """The offsets of `times` copies, end to end, of bags that start at `starts`."""
+    shifts = steps(length * (times + 1), length, starts.device)
+    return torch.cat([(shifts[:-1, None] + starts).view(-1), shifts[-1:]])
+
+
+def row_norms(vectors: Tensor) -> Tensor:
+    """A positive scale (rows, 1) of each row. A GEMV is much faster than a short reduction."""
+    return (vectors.abs() @ vectors.new_ones(vectors.shape[1], 1)).clamp_min_(TINY)

@@ -1,0 +1,95 @@
+"""The kernel's interface, and its choice of layout."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torchqst.tensor.kernel.bags import TINY
+from torchqst.tensor.kernel.tables import TableLayout
+from torchqst.tensor.kernel.trees import TreeLayout, chunk_rows
+
+_MOST_CODES = 2**14
+_MOST_TABLE_ENTRIES = 2**25
+
+
+def _table_cost(rows: int, n: int, effects: int, bond: int, sites: int) -> float:
+    """Nanoseconds for a value and gradient on one CPU core. Only the ranking matters."""
+    blocks, size = -(-n // sites), effects**sites
+    if size > _MOST_CODES or blocks * size * bond**2 > _MOST_TABLE_ENTRIES:
+        return math.inf
+    table = size * bond**2 * (6 + 0.12 * bond)
+    # Tables beyond the second-level cache are read more slowly.
+    per_row = 12 + 6 * bond + bond**2 * (0.15 if size * bond**2 <= 2**17 else 0.25)
+    return blocks * (table + 60_000) + (blocks - 0.7) * rows * per_row
+
+
+def _tree_cost(rows: int, n: int, effects: int, size: int, bond: int) -> float:
+    def nodes(depth: int) -> int:
+        return int(min(rows, effects ** min(depth, 40)))
+
+    depths = [*range(n // 2), *range(n - n // 2)]
+    levels = sum(
+        nodes(depth) * 0.08 * size * bond**2 + nodes(depth + 1) * size * (12 + bond) + 110_000
+        for depth in depths
+    )
+    return levels + rows * (15 + bond)
+
+
+class Kernel:
+    """Rows of `codes` (rows, n), which index each site's real `vectors` (n, effects, d²).
+
+    Trains are stacked (n, bond, d², bond). The arithmetic has their dtype, and sums over rows are
+    float64. `outcomes` is the number of outcomes a site, whose inverse is the size of a typical
+    factor of a probability.
+    """
+
+    def __init__(self, codes: np.ndarray, vectors: Tensor, outcomes: int) -> None:
+        self.codes = codes
+        self.vectors = vectors
+        self._gain = outcomes
+        self._scaled = vectors * outcomes
+        self._log_gain = codes.shape[1] * math.log(outcomes)
+        self._layouts: dict[int, TableLayout | TreeLayout] = {}
+        self._trees: dict[int, TreeLayout] = {}
+
+    def values(self, cores: Tensor) -> Tensor:
+        """Each row's value."""
+        return self._layout(cores).values(cores / self._gain, False)[0]
+
+    def log_values(self, cores: Tensor) -> Tensor:
+        """ln |value| of each row, with no underflow however long the chain."""
+        value, log_scale = self._layout(cores).values(cores, True)
+        return value.abs().clamp_min(TINY).log() + log_scale - self._log_gain
+
+    def adjoint(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+        """For each site, Σ weights·rows contracted with `left` before it and `right` after it."""
+        layout = self._layout(left)
+        return layout.adjoint(left / self._gain, right / self._gain, weights, False)[0] / self._gain
+
+    def log_likelihood(self, cores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ weights·ln(value), and its gradient with respect to the cores."""
+        gradient, total = self._layout(cores).adjoint(cores, cores, weights, True)
+        return total - self._log_gain * weights.sum(), gradient
+
+    def _layout(self, cores: Tensor) -> TableLayout | TreeLayout:
+        bond = cores.shape[1]
+        if bond not in self._layouts:
+            # A layout's indices can be large, and a search seldom returns beyond the last bond.
+            self._layouts = dict(list(self._layouts.items())[-1:])
+            self._layouts[bond] = self._plan(bond)
+        return self._layouts[bond]
+
+    def _plan(self, bond: int) -> TableLayout | TreeLayout:
+        rows, n = self.codes.shape
+        _, effects, size = self._scaled.shape
+        cost, sites = min(
+            (_table_cost(rows, n, effects, bond, sites), sites)
+            for sites in range(1, min(n, 12) + 1)
+        )
+        if cost < _tree_cost(rows, n, effects, size, bond):
+            return TableLayout(self.codes, self._scaled, sites, bond)
+        most = min(rows, chunk_rows(n, size, bond))
+        if most not in self._trees:
+            self._trees = {most: TreeLayout(self.codes, self._scaled, most)}
+        return self._trees[most]

@@ -1,0 +1,56 @@
+"""All matrix decompositions. One that fails is tried again in double precision on the CPU."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchqst.errors import DivergenceError
+
+
+def _decompose(
+    method: Callable[[Tensor], tuple[Tensor, ...]], matrix: Tensor
+) -> tuple[Tensor, ...]:
+    try:
+        return method(matrix)
+    except torch.linalg.LinAlgError:
+        pass
+    if not torch.isfinite(matrix).all():
+        raise DivergenceError("a matrix to be decomposed holds NaN or infinity.")
+    wide = torch.complex128 if matrix.is_complex() else torch.float64
+    try:
+        factors = method(matrix.to("cpu", wide))
+    except torch.linalg.LinAlgError as error:
+        raise DivergenceError(f"a decomposition failed in double precision: {error}") from error
+    return tuple(
+        factor.to(matrix.device, matrix.dtype if factor.is_complex() else matrix.real.dtype)
+        for factor in factors
+    )
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD: U, the singular values in descending order, and V†."""
+    u, s, vh = _decompose(lambda m: torch.linalg.svd(m, full_matrices=False), matrix)
+    return u, s, vh
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    q, r = _decompose(torch.linalg.qr, matrix)
+    return q, r
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues and the eigenvectors, as columns, of Hermitian matrices."""
+    values, vectors = _decompose(torch.linalg.eigh, matrix)
+    return values, vectors
+
+
+def orthonormal_rows(matrices: Tensor, absent: Tensor) -> Tensor:
+    """Gram-Schmidt on the rows of a batch of matrices, differentiably and without a host sync.
+
+    `absent` (batch, rows) is 1 for the rows that are zero and stay so. Dependent rows give NaN.
+    """
+    gram = matrices @ matrices.mH + torch.diag_embed(absent)
+    factor, _ = torch.linalg.cholesky_ex(gram)
+    result: Tensor = torch.linalg.solve_triangular(factor, matrices, upper=False)
+    return result

@@ -1,0 +1,334 @@
+"""The matrix product operator.
+
+             row
+              │
+    left ──[core]── right        core[left, row, column, right], complex128
+              │
+            column
+
+Site 0 is the most significant factor of the dense matrix. End cores keep their bonds of size 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst import checks, limits
+from torchqst.errors import DivergenceError, InputError
+from torchqst.tensor import trains
+from torchqst.tensor.basis import PAULI, hermitian_basis
+from torchqst.tensor.trains import Train
+
+Array: TypeAlias = Tensor | np.ndarray
+
+# Singular values this far below the largest are rounding error.
+EXACT = 1e-14
+
+
+def as_complex(array: Array, device: torch.device | None = None) -> Tensor:
+    """A complex128 tensor, on `device` or else where the array is."""
+    if not isinstance(array, Tensor):
+        array = torch.from_numpy(np.array(array, dtype=complex))
+    return array.to(device or array.device, torch.complex128).resolve_conj()
+
+
+def check_chain(cores: Sequence[Tensor], legs: str) -> None:
+    """Refuse cores that do not have four legs, one local dimension and matching bonds."""
+    if not cores:
+        raise InputError("a chain needs at least one core.")
+    left = 1
+    for site, core in enumerate(cores):
+        if core.ndim != 4 or 0 in core.shape or core.shape[1] != cores[0].shape[1]:
+            raise InputError(
+                f"core {site} has shape {tuple(core.shape)}, but cores are ({legs}), with the "
+                "same local dimension on every site."
+            )
+        if core.shape[0] != left:
+            raise InputError(f"core {site} has left bond {core.shape[0]}, but {left} is needed.")
+        left = core.shape[3]
+    if left != 1:
+        raise InputError(f"the last core has right bond {left}, but end bonds have size 1.")
+
+
+def check_dense(n: int, d: int) -> None:
+    if d ** min(n, 64) > limits.MAX_DENSE_DIMENSION:
+        raise InputError(
+            f"a dense matrix of {n} sites has dimension {d}^{n}, above the limit of "
+            f"{limits.MAX_DENSE_DIMENSION}. Use a reduced state of fewer sites."
+        )
+
+
+def count_sites(dimension: int, d: int) -> int:
+    """The n with d^n = dimension."""
+    d = checks.integer("d", d, minimum=2)
+    n = round(math.log(max(dimension, 1), d))
+    if n < 1 or d**n != dimension:
+        raise InputError(f"dimension {dimension} is not a power of the local dimension {d}.")
+    return n
+
+
+class MPO:
+    """A Hermitian operator on a chain of n sites of dimension d, usually a density matrix.
+
+    >>> up, plus = np.diag([1, 0]), np.full((2, 2), 0.5)
+    >>> state = MPO.product([up, plus])
+    >>> round(state.expectation("ZX"), 12), round(state.expectation("Z", sites=[1]), 12)
+    (1.0, 0.0)
+    """
+
+    def __init__(self, cores: Iterable[Array]) -> None:
+        self.cores = tuple(as_complex(core) for core in cores)
+        check_chain(self.cores, "left bond, row, column, right bond")
+        for site, core in enumerate(self.cores):
+            if core.shape[1] != core.shape[2]:
+                raise InputError(f"core {site} has shape {tuple(core.shape)}: rows ≠ columns.")
+        #: ‖dropped‖² / ‖original‖² of the truncation that made this MPO, if one did.
+        self.discarded_weight = 0.0
+
+    @classmethod
+    def product(cls, matrices: Iterable[Array]) -> MPO:
+        """The tensor product of one (d, d) matrix a site."""
+        return cls(as_complex(matrix)[None, ..., None] for matrix in matrices)
+
+    @classmethod
+    def from_dense(
+        cls, matrix: Array, *, d: int = 2, max_bond: int | None = None, cutoff: float = EXACT
+    ) -> MPO:
+        """The TT-SVD of a Hermitian matrix (d^n, d^n)."""
+        matrix = as_complex(matrix)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"expected a square matrix, found shape {tuple(matrix.shape)}.")
+        n = count_sites(len(matrix), d)
+        check_dense(n, d)
+        if not (matrix - matrix.mH).norm() <= 1e-6 * matrix.norm():
+            raise InputError("the matrix is not Hermitian, or holds NaN or infinity.")
+        train, discarded = trains.tt_svd(dense_to_basis(matrix, d), _bond(max_bond), cutoff)
+        return cls.from_train(train, float(discarded))
+
+    @classmethod
+    def from_train(cls, train: Train, discarded_weight: float = 0.0) -> MPO:
+        """From real cores (left, d², right) in the basis of `torchqst.tensor.basis`."""
+        basis = hermitian_basis(math.isqrt(train[0].shape[1]), train[0].device)
+        result = cls(torch.einsum("amb,mij->aijb", core.to(basis.dtype), basis) for core in train)
+        result.discarded_weight = discarded_weight
+        return result
+
+    def to_train(self) -> Train:
+        """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed."""
+        basis = hermitian_basis(self.d, self.device).conj()
+        cores = [torch.einsum("aijb,mij->amb", core, basis) for core in self.cores]
+        is_real = torch.stack([c.imag.abs().max() <= EXACT * c.abs().max() for c in cores]).all()
+        if is_real:
+            return [core.real.contiguous() for core in cores]
+        # x + iy acts as the real matrix [[x, y], [-y, x]], whose top left entry is the real part.
+        doubled = [
+            torch.cat([torch.cat([c.real, c.imag], 2), torch.cat([-c.imag, c.real], 2)])
+            for c in cores
+        ]
+        doubled[0] = doubled[0][:1]
+        doubled[-1] = doubled[-1][:, :, :1]
+        return trains.round_train(doubled, None, 10 * EXACT)[0]
+
+    @property
+    def n(self) -> int:
+        return len(self.cores)
+
+    @property
+    def d(self) -> int:
+        return self.cores[0].shape[1]
+
+    @property
+    def bond_dims(self) -> list[int]:
+        """The n - 1 inner bonds."""
+        return trains.bond_dims(list(self.cores))
+
+    @property
+    def device(self) -> torch.device:
+        return self.cores[0].device
+
+    def to(self, device: str | torch.device) -> MPO:
+        return MPO(core.to(device) for core in self.cores)
+
+    def __repr__(self) -> str:
+        return f"MPO(n={self.n}, d={self.d}, max_bond={max(self.bond_dims, default=1)})"
+
+    def __add__(self, other: MPO) -> MPO:
+        return self._like(trains.add([self._flat(), self._matching(other)]))
+
+    def __sub__(self, other: MPO) -> MPO:
+        return self + -1.0 * other
+
+    def __mul__(self, factor: float) -> MPO:
+        return self._like(trains.scale(self._flat(), checks.number("the factor", factor)))
+
+    __rmul__ = __mul__
+
+    def trace(self) -> float:
+        return float(trains.inner(self._identity(), self._flat()).real)
+
+    def normalize(self) -> MPO:
+        """This operator divided by its trace."""
+        phase, log_modulus = trains.log_inner(self._identity(), self._flat())
+        if not (abs(phase) > 0.5 and log_modulus.isfinite()):
+            raise DivergenceError("cannot normalise an operator whose trace is 0 or not finite.")
+        return self._like(trains.scale(trains.spread(self._flat(), -log_modulus), 1 / phase))
+
+    def inner(self, other: MPO) -> float:
+        """The Hilbert-Schmidt product tr(self · other)."""
+        return float(trains.inner(self._flat(), self._matching(other)).real)
+
+    def log_norm(self) -> float:
+        """ln ‖self‖_F, which is finite where the norm itself underflows."""
+        return float(trains.log_norm(self._flat()))
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return math.exp(self.log_norm())
+
+    def distance(self, other: MPO) -> float:
+        """‖self - other‖_F."""
+        return (self - other).norm()
+
+    def relative_error(self, reference: MPO) -> float:
+        """‖self - reference‖_F / ‖reference‖_F, also where both norms underflow."""
+        return math.exp(min((self - reference).log_norm() - reference.log_norm(), 700.0))
+
+    def truncate(self, max_bond: int | None = None, *, cutoff: float = EXACT) -> MPO:
+        """TT-rounding in the Hermitian basis, so the result is exactly Hermitian.
+
+        Its `discarded_weight` says what was lost. The trace is not restored.
+        """
+        train, discarded = trains.round_train(self.to_train(), _bond(max_bond), cutoff)
+        return MPO.from_train(train, float(discarded))
+
+    def reduced(self, sites: Iterable[int]) -> MPO:
+        """The partial trace over all other sites. The kept sites stay in the chain's order."""
+        kept = set(self._sites(sites))
+        cores: list[Tensor] = []
+        carry = self.cores[0].new_ones(1, 1)
+        log_scale = carry.real.new_zeros(())
+        for site, core in enumerate(self.cores):
+            if site in kept:
+                cores.append(torch.tensordot(carry, core, dims=1))
+                carry = torch.eye(core.shape[3], dtype=core.dtype, device=core.device)
+            else:
+                carry = carry @ torch.einsum("aiib->ab", core)
+                size = carry.norm().clamp_min(1e-300)
+                carry, log_scale = carry / size, log_scale + size.log()
+        cores[-1] = cores[-1] @ carry
+        return MPO(trains.spread(cores, log_scale))
+
+    def reduced_density_matrix(self, sites: Iterable[int]) -> Tensor:
+        """The dense state of `sites`, the first one listed being the most significant factor."""
+        chosen = self._sites(sites)
+        dense = self.reduced(chosen).to_dense()
+        order = [sorted(chosen).index(site) for site in chosen]
+        axes = order + [len(order) + axis for axis in order]
+        return dense.view([self.d] * len(axes)).permute(axes).reshape(dense.shape)
+
+    def log_purity(self, sites: Iterable[int] | None = None) -> float:
+        """ln tr(ρ²) of `sites`, by default of the whole chain."""
+        flat = (self if sites is None else self.reduced(sites))._flat()
+        return float(trains.log_inner(flat, flat)[1])
+
+    def purity(self, sites: Iterable[int] | None = None) -> float:
+        """tr(ρ²) of `sites`, by default of the whole chain."""
+        return math.exp(self.log_purity(sites))
+
+    def expectation(
+        self, operator: str | Array | Sequence[Array], sites: Iterable[int] | None = None
+    ) -> float:
+        """tr(ρ·O) for a Hermitian O on `sites`, by default on the whole chain.
+
+        O is a Pauli string, one (d, d) matrix for each site, or one matrix on all the sites.
+        """
+        chosen = self._sites(range(self.n) if sites is None else sites)
+        if isinstance(operator, str):
+            if self.d != 2 or set(operator.upper()) - set(PAULI):
+                raise InputError(
+                    f"'{operator}' is not a string of I, X, Y and Z on qubits. "
+                    "For other operators, pass matrices."
+                )
+            operator = [PAULI[letter] for letter in operator.upper()]
+        joint = isinstance(operator, Tensor | np.ndarray) and operator.ndim == 2
+        matrices = [as_complex(m, self.device) for m in ([operator] if joint else operator)]  # type: ignore[arg-type]
+        count, size = (1, self.d ** len(chosen)) if joint else (len(chosen), self.d)
+        if len(matrices) != count or any(m.shape != (size, size) for m in matrices):
+            raise InputError(
+                f"the operator does not fit {len(chosen)} sites of dimension {self.d}. "
+                "Name the sites that it acts on with sites=."
+            )
+        if not all(torch.allclose(matrix, matrix.mH) for matrix in matrices):
+            raise InputError("the operator is not Hermitian.")
+        if joint:
+            return float((self.reduced_density_matrix(chosen) * matrices[0].T).sum().real)
+        factors = self._identity()
+        for site, matrix in zip(chosen, matrices, strict=True):
+            factors[site] = matrix.reshape(1, -1, 1)
+        return float(trains.inner(factors, self._flat()).real)
+
+    def to_dense(self) -> Tensor:
+        """The complex matrix (d^n, d^n)."""
+        check_dense(self.n, self.d)
+        return _unpair(trains.to_dense(self._flat()), self.n, self.d)
+
+    def _flat(self) -> Train:
+        return [core.flatten(1, 2) for core in self.cores]
+
+    def _like(self, flat: Train) -> MPO:
+        return MPO(core.unflatten(1, (self.d, self.d)) for core in flat)
+
+    def _identity(self) -> Train:
+        eye = torch.eye(self.d, dtype=torch.complex128, device=self.device)
+        return [eye.view(1, -1, 1)] * self.n
+
+    def _matching(self, other: MPO) -> Train:
+        if (other.n, other.d) != (self.n, self.d):
+            raise InputError(
+                f"cannot combine {self.n} sites of dimension {self.d} with {other.n} sites of "
+                f"dimension {other.d}."
+            )
+        return [core.to(self.device) for core in other._flat()]
+
+    def _sites(self, sites: Iterable[int]) -> list[int]:
+        chosen = [checks.integer("a site", site, minimum=0) for site in sites]
+        if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.n:
+            raise InputError(f"sites must be distinct and from 0 to {self.n - 1}, not {chosen}.")
+        return chosen
+
+
+def _bond(max_bond: int | None) -> int | None:
+    return None if max_bond is None else checks.integer("max_bond", max_bond)
+
+
+def _unpair(tensor: Tensor, n: int, d: int) -> Tensor:
+    """From axes (row 0, column 0, row 1, ...) to a matrix."""
+    axes = [*range(0, 2 * n, 2), *range(1, 2 * n, 2)]
+    return tensor.reshape([d] * (2 * n)).permute(axes).reshape(d**n, d**n)
+
+
+def _map_axes(tensor: Tensor, matrix: Tensor, n: int) -> Tensor:
+    for _ in range(n):
+        tensor = tensor.reshape(len(matrix), -1).T @ matrix
+    return tensor.view([len(matrix)] * n)
+
+
+def dense_to_basis(matrix: Tensor, d: int) -> Tensor:
+    """The real coefficients (d², ..., d²) of a Hermitian matrix (d^n, d^n)."""
+    n = count_sites(len(matrix), d)
+    axes = [axis for site in range(n) for axis in (site, n + site)]
+    paired = matrix.reshape([d] * (2 * n)).permute(axes)
+    return _map_axes(paired, hermitian_basis(d, matrix.device).flatten(1).mH, n).real.contiguous()
+
+
+def basis_to_dense(tensor: Tensor) -> Tensor:
+    """The inverse of `dense_to_basis`."""
+    n, d = tensor.ndim, math.isqrt(tensor.shape[0])
+    basis = hermitian_basis(d, tensor.device).flatten(1)
+    return _unpair(_map_axes(tensor.to(basis.dtype), basis, n), n, d)

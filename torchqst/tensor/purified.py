@@ -1,0 +1,97 @@
+"""The purified MPO, the paper's MPDO: X^{ij} = Σ_a A^{i,a} ⊗ conj(A^{j,a}).
+
+            site
+             │
+    left ──[ A ]── right         A[left, site, Kraus, right], complex128
+             │
+           Kraus
+
+It is positive whatever A holds. Bond κ gives an MPO of bond κ²; Kraus dimension 1, a pure MPS.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchqst.errors import InputError
+from torchqst.tensor import trains
+from torchqst.tensor.basis import hermitian_basis
+from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, count_sites
+
+
+def double(cores: Tensor) -> Tensor:
+    """Cores A (batch, l, d, K, r) as real cores (batch, l², d², r²) of the same state.
+
+    A doubled bond carries a Hermitian matrix H, which is written as the real matrix Re H + Im H.
+    That map is an isometry and keeps entry [0, 0], so zero padding and end bonds carry over.
+    """
+    batch, left, d, kraus, right = cores.shape
+    basis = hermitian_basis(d, cores.device).to(cores.dtype)
+    # tr(σ X) = Σ σ[j, i] A[i] ⊗ conj(A[j])
+    weighted = basis.flatten(0, 1) @ cores.permute(0, 2, 3, 1, 4).reshape(batch, d, -1)
+    weighted = weighted.view(batch, d * d, d * kraus, left * right)
+    plain = cores.permute(0, 2, 3, 1, 4).reshape(batch, 1, d * kraus, left * right)
+    paired = (weighted.mT @ plain.conj()).view(batch, d * d, left, right, left, right)
+    parts = torch.view_as_real(paired).unbind(-1)
+    real = parts[0].permute(0, 2, 4, 1, 3, 5) + parts[1].permute(0, 4, 2, 1, 3, 5)
+    return real.reshape(batch, left * left, d * d, right * right)
+
+
+class PurifiedMPO:
+    """A positive operator, given by its purification."""
+
+    def __init__(self, cores: Iterable[Array]) -> None:
+        self.cores = tuple(as_complex(core) for core in cores)
+        check_chain(self.cores, "left bond, site, Kraus, right bond")
+
+    @classmethod
+    def from_mps(cls, cores: Iterable[Array]) -> PurifiedMPO:
+        """The pure state with MPS cores (left bond, site, right bond)."""
+        return cls(as_complex(core).unsqueeze(-2) for core in cores)
+
+    @classmethod
+    def from_vector(cls, vector: Array, *, d: int = 2) -> PurifiedMPO:
+        """The pure state with these d^n amplitudes."""
+        vector = as_complex(vector)
+        if vector.ndim != 1 or not 0 < vector.norm() < math.inf:
+            raise InputError("a state vector must be one-dimensional, finite and not zero.")
+        shape = [d] * count_sites(len(vector), d)
+        return cls.from_mps(trains.tt_svd(vector.reshape(shape), None, 100 * EXACT)[0])
+
+    @property
+    def n(self) -> int:
+        return len(self.cores)
+
+    @property
+    def d(self) -> int:
+        return self.cores[0].shape[1]
+
+    @property
+    def bond_dims(self) -> list[int]:
+        """The n - 1 inner bonds κ."""
+        return trains.bond_dims(list(self.cores))
+
+    @property
+    def kraus(self) -> int:
+        """The largest Kraus dimension."""
+        return max(core.shape[2] for core in self.cores)
+
+    def to(self, device: str | torch.device) -> PurifiedMPO:
+        return PurifiedMPO(core.to(device) for core in self.cores)
+
+    def __repr__(self) -> str:
+        bond = max(self.bond_dims, default=1)
+        return f"PurifiedMPO(n={self.n}, d={self.d}, max_bond={bond}, kraus={self.kraus})"
+
+    def normalize(self) -> PurifiedMPO:
+        """The same state with trace 1, each core a right isometry."""
+        flat, _ = trains.right_orthogonalize([core.flatten(1, 2) for core in self.cores])
+        return PurifiedMPO(core.unflatten(1, (self.d, -1)) for core in flat)
+
+    def to_mpo(self) -> MPO:
+        """The state as an MPO with trace 1."""
+        return MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
