@@ -9,3 +9,11 @@ MAX_DENSE_DIMENSION = 8192
 
 # Rows times sites of a table of outcomes, which takes one byte an entry.
 MAX_TABLE_ENTRIES = 4_000_000_000
+
+# A file on disk, and what gzip or an NPZ archive unpacks to. A million shots of 100 qubits are
+# 0.2 GB of text.
+MAX_FILE_BYTES = 2**31
+MAX_UNPACKED_BYTES = 2**31
+
+# Lines of a text file, or rows of an array of outcomes.
+MAX_ROWS = 50_000_000

@@ -1,0 +1,244 @@
+"""Columns of text (outcomes, bases, counts) to arrays and back, many cells at a time.
+
+A cell is looked at alone only where the fast path does not apply, which is mostly to say what is
+wrong with it. `place(row)` says where a cell stands, such as "line 14".
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.io.source import option, shown
+
+Place: TypeAlias = Callable[[int], str]
+
+_CHUNK = 2**14
+_DIGITS = b"0123456789"
+_LARGEST_OUTCOME = 2**16 - 1
+_SPREADSHEET_DIGITS = 15
+_AS_TEXT = "Export it again from the source, with that column formatted as text."
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def _chunks(cells: Sequence[str]) -> Iterator[tuple[int, Sequence[str]]]:
+    return ((start, cells[start : start + _CHUNK]) for start in range(0, len(cells), _CHUNK))
+
+
+def _joined(cells: Sequence[str]) -> bytes:
+    return "\n".join([*cells, ""]).encode("ascii", "replace")
+
+
+def _grid(joined: bytes, rows: int, width: int) -> np.ndarray | None:
+    """The characters (rows, width), if every line has that width."""
+    if len(joined) != rows * (width + 1) or joined.count(b"\n") != rows:
+        return None
+    grid = np.frombuffer(joined, np.uint8).reshape(rows, width + 1)
+    return grid[:, :-1] if (grid[:, -1] == ord("\n")).all() else None
+
+
+def check_width(width: int, where: str) -> int:
+    if not 0 < width <= limits.MAX_SITES:
+        raise InputError(f"{where}: {width:,} sites, but 1 to {limits.MAX_SITES:,} are supported.")
+    return width
+
+
+def parse_bases(cells: Sequence[str], place: Place) -> np.ndarray:
+    """Pauli bases such as "XZY" or "x z y" as (rows, n), with X, Y, Z = 0, 1, 2."""
+    first = "".join(cells[0].split())
+    width = check_width(len(first), place(0)) if first else 1
+    parts = []
+    for start, chunk in _chunks(cells):
+        letters = _joined(chunk).upper().translate(None, b" \t")
+        grid = None if letters.translate(None, b"XYZ\n") else _grid(letters, len(chunk), width)
+        if grid is None:
+            row = next(
+                row
+                for row, cell in enumerate(chunk)
+                if not re.fullmatch(rf"[ \t]*([XYZxyz][ \t]*){{{width}}}", cell)
+            )
+            raise InputError(f"{place(start + row)}: {_basis_fault(chunk[row], width, place)}")
+        parts.append(grid - ord("X"))
+    return np.concatenate(parts)
+
+
+def _basis_fault(cell: str, width: int, place: Place) -> str:
+    letters = cell.replace(" ", "").replace("\t", "")
+    if not letters:
+        return "the basis is empty. Every row needs one letter X, Y or Z a site."
+    if letters.isdigit():
+        return (
+            f"basis {shown(cell)} is a number, and tools disagree on which number means which "
+            "basis. Write the letters X, Y and Z."
+        )
+    if odd := re.search("[^XYZxyz]", letters):
+        return (
+            f"basis {shown(cell)} contains {odd[0]!r}, but a basis is one letter X, Y or Z a site."
+        )
+    return f"basis {shown(cell)} has {len(letters)} letters, but that of {place(0)} has {width}."
+
+
+def parse_outcomes(
+    cells: Sequence[str],
+    place: Place,
+    width: int | None = None,
+    *,
+    noun: str = "outcome",
+    like: str = "the basis",
+) -> np.ndarray:
+    """Outcomes as (rows, width). A cell is one digit a site, or numbers with spaces between.
+
+    `like` names what gave the width; without one, the first cell does.
+    """
+    inferred = width is None
+    if width is None:
+        like = f"that of {place(0)}"
+        width = check_width(len(_outcome(cells[0], place, 0, noun)), place(0))
+    parts = []
+    for start, chunk in _chunks(cells):
+        part = _single_digits(chunk, width)
+        if part is None:
+            part = _numbers(chunk, width)
+        if part is None:
+            rows = []
+            for row, cell in enumerate(chunk, start):
+                rows.append(_outcome(cell, place, row, noun))
+                if len(rows[-1]) != width:
+                    dropped = inferred and cell.isdigit() and cells[0].isdigit()
+                    raise InputError(
+                        f"{place(row)}: {noun} {shown(cell)} has {len(rows[-1])} sites, but {like} "
+                        f"has {width}."
+                        + (f" Did a spreadsheet drop leading zeros? {_AS_TEXT}" if dropped else "")
+                    )
+            part = np.array(rows, np.uint16)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def _single_digits(cells: Sequence[str], width: int) -> np.ndarray | None:
+    joined = _joined(cells)
+    if joined.translate(None, _DIGITS + b" \t\n"):
+        return None
+    packed = joined.translate(None, b" \t")
+    if len(packed) < len(joined):
+        is_digit = np.frombuffer(joined, np.uint8) >= ord("0")
+        if (is_digit[1:] & is_digit[:-1]).any():
+            return None
+    grid = _grid(packed, len(cells), width)
+    return None if grid is None else grid - ord("0")
+
+
+def _numbers(cells: Sequence[str], width: int) -> np.ndarray | None:
+    """Numbers of several digits, or floats as numpy.savetxt writes them."""
+    joined = _joined(cells)
+    if width == 1 or not all(cells) or re.search(rb"\s0\d", b" " + joined):
+        return None
+    with suppress(ValueError):
+        values = np.loadtxt(cells, comments=None, ndmin=2)
+        whole = (values >= 0) & (values <= _LARGEST_OUTCOME) & (values == np.floor(values))
+        if values.shape == (len(cells), width) and whole.all():
+            return values.astype(np.uint16)
+    return None
+
+
+def _outcome(cell: str, place: Place, row: int, noun: str) -> list[int]:
+    try:
+        return _sites(cell)
+    except InputError as error:
+        raise InputError(f"{place(row)}: {noun} {shown(cell)} {error}") from None
+
+
+def _sites(cell: str) -> list[int]:
+    tokens = cell.split()
+    if not tokens:
+        raise InputError("is empty.")
+    if len(tokens) == 1 and cell.isascii() and tokens[0].isdigit():
+        return [byte - ord("0") for byte in tokens[0].encode()]
+    if len(tokens) == 1 and re.fullmatch(r"[1-9]([.,]\d+)?[eE]\+?0*[1-9]\d*", tokens[0]):
+        raise InputError(
+            "is in scientific notation: a spreadsheet took it for a number and lost "
+            f"digits. {_AS_TEXT}"
+        )
+    if cell.lower().startswith("0x") or (len(tokens) > 1 and re.search(r"(^|\s)0\d", cell)):
+        raise InputError(
+            "is neither one digit a site nor one number a site. If it is a Qiskit key, "
+            f"with clbit 0 rightmost, pass {option('format', 'qiskit')}."
+        )
+    for token in tokens:
+        value = float(token) if _NUMBER.fullmatch(token) else 0.5
+        if value == -1:
+            raise InputError(
+                "contains -1, but outcomes count from 0. Write eigenvalue +1 as 0, and -1 as 1."
+            )
+        if not (0 <= value <= (_LARGEST_OUTCOME if len(tokens) > 1 else 9) and value.is_integer()):
+            raise InputError("must be digits, one a site, or whole numbers with spaces.")
+    return [int(float(token)) for token in tokens]
+
+
+def restore_zeros(cells: list[str], width: int, place: Place) -> list[str]:
+    """Put back the leading zeros of outcomes that a spreadsheet took for numbers.
+
+    A spreadsheet drops them from every row. Where some row kept its zeros, a short one is damage,
+    and is left for `parse_outcomes` to refuse.
+    """
+    if min(map(len, cells)) == max(map(len, cells)) == width and "." not in "".join(cells):
+        return cells
+    plain = [cell.removesuffix(".0") for cell in cells]
+    if any(cell[:1] == "0" and len(cell) > 1 for cell in plain):
+        return cells
+    long = [row for row, cell in enumerate(plain) if len(cell) > _SPREADSHEET_DIGITS]
+    if long and not any(plain[row][_SPREADSHEET_DIGITS:].strip("0") for row in long):
+        raise InputError(
+            f"{place(long[0])}: outcome {shown(cells[long[0]])}, like all others, has only zeros "
+            f"after its 15th digit: a spreadsheet rounded it and lost digits. {_AS_TEXT}"
+        )
+    return [cell.zfill(width) if cell.isdigit() else cell for cell in plain]
+
+
+def parse_counts(cells: Sequence[str], place: Place, *, decimal_point: bool = True) -> np.ndarray:
+    """Counts (rows,). Without `decimal_point`, the file does not say what . and , mean."""
+    values = {}
+    for cell in dict.fromkeys(cells):
+        try:
+            values[cell] = _count(cell, decimal_point)
+        except InputError as error:
+            raise InputError(f"{place(cells.index(cell))}: count {shown(cell)} {error}") from None
+    return np.fromiter(map(values.__getitem__, cells), np.int64, len(cells))
+
+
+def _count(cell: str, decimal_point: bool) -> int:
+    if not cell:
+        raise InputError("is empty. Write 0 for an outcome that was never seen.")
+    if not decimal_point and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell):
+        raise InputError("may have decimals or a thousands separator. Write it with digits only.")
+    if grouped := re.fullmatch(r"[1-9]\d{0,2}([ ,.'’])\d{3}(\1\d{3})*([.,]0{1,2})?", cell):
+        if grouped[1] != "." or grouped[2] or grouped[3]:
+            cell = cell.replace(grouped[1], "")
+    cell = cell.replace(",", ".")
+    if not _NUMBER.fullmatch(cell):
+        raise InputError("is not a number.")
+    value = float(cell)
+    if value < 0:
+        raise InputError("is negative. Give the raw counts, without background subtracted.")
+    if value >= 2**53:
+        raise InputError("is too large; the limit is 2^53.")
+    if not value.is_integer():
+        raise InputError("is not a whole number. Give numbers of shots, not frequencies.")
+    return int(value)
+
+
+def strings(codes: np.ndarray, first: str = "0") -> list[str]:
+    """One string a row, in which code 0 is the character `first`."""
+    characters = np.ascontiguousarray(codes.astype(np.uint8) + ord(first))
+    return [row.decode() for row in characters.view(f"S{codes.shape[1]}")[:, 0].tolist()]
+
+
+def outcome_strings(outcomes: np.ndarray, base: int) -> list[str]:
+    """The inverse of `parse_outcomes`."""
+    if base <= 10:
+        return strings(outcomes)
+    return [" ".join(map(str, row)) for row in outcomes.tolist()]

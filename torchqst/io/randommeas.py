@@ -1,0 +1,39 @@
+"""The NPZ files of RandomMeas.jl: random local unitaries, and the same number of shots of each."""
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.io.arrays import Archive
+from torchqst.io.record import Record
+from torchqst.io.source import check_rows, option
+from torchqst.measurement import povms
+
+
+def parse(archive: Archive, format: str) -> Record:
+    results = archive.need("measurement_results")
+    povm = povms.from_unitaries(archive.need("measurement_settings"))
+    shape = results.shape
+    if results.dtype.kind not in "biuf" or len(shape) != 3 or shape[::2] != (povm.settings, povm.n):
+        raise InputError(
+            f"'measurement_results' must be numbers ({povm.settings}, shots, {povm.n}) to match "
+            f"'measurement_settings', not {results.dtype} of shape {shape}."
+        )
+    check_rows(shape[0] * shape[1])
+    values = set(np.unique(results).tolist())
+    if format == "randommeas" and 2 in values and values <= {1, 2}:
+        bits = results == 2
+    elif not values <= {0, 1}:
+        allowed = "0 and 1, or else 1 and 2" if format == "randommeas" else f"0 and 1 in {format}"
+        raise InputError(
+            f"'measurement_results' holds {sorted(values)[:6]}, but results are {allowed}."
+        )
+    elif format == "randommeas":
+        raise InputError(
+            "RandomMeas files of 0s and 1s do not say which of them is |0⟩. If RandomMeas.jl "
+            f"exported this one, 1 is |0⟩: pass {option('format', 'randommeas_flipped')}. If it "
+            "holds true bits, as from Qiskit, the format is randommeas_bits."
+        )
+    else:
+        bits = results == (0 if format == "randommeas_flipped" else 1)
+    setting = np.repeat(np.arange(shape[0]), shape[1])
+    return Record(bits.reshape(-1, povm.n).astype(np.uint8), None, setting, povm)

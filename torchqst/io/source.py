@@ -1,0 +1,160 @@
+"""Getting a file's bytes and text, however it was saved, and naming it in every message."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import stat
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from torchqst import limits
+from torchqst.errors import InputError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FOREIGN = {
+    b"\x89HDF": "an HDF5 file",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xfd7zXZ": "compressed with xz",
+    b"BZh9": "compressed with bzip2",
+    b"MATLAB 5": "a MATLAB file",
+    b"\x80\x04\x95": "a pickle, which could run code",
+    b"\x80\x05\x95": "a pickle, which could run code",
+}
+_INVISIBLE = {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " "}
+
+
+class FileError(InputError):
+    """An InputError that names its file already."""
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Put the file's name before the message of any InputError raised in the block."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not {type(path).__name__}.")
+    try:
+        yield
+    except FileError:
+        raise
+    except InputError as error:
+        joint = "," if re.match(r"(line|row|entry) \d", str(error)) else ":"
+        raise FileError(f"{os.fspath(path)}{joint} {error}") from None
+
+
+def shown(value: object) -> str:
+    """A value from a file, short and with control characters escaped, for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:40]}...{text[-12:]}"
+
+
+def option(name: str, value: object) -> str:
+    """How to give an option of `read_measurements`, on the command line and in Python."""
+    return f"data.{name}={str(value).replace(' ', '')} (in Python, {name}={value!r})"
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The content of a file, unpacked if it is gzip."""
+    try:
+        file = Path(path).expanduser()
+        status = file.stat()
+        if not stat.S_ISREG(status.st_mode):
+            kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a device or a pipe"
+            raise InputError(f"this is {kind}, but a file is needed.")
+        if status.st_size > limits.MAX_FILE_BYTES:
+            raise InputError(
+                f"the file has {status.st_size:,} bytes, above the limit of "
+                f"{limits.MAX_FILE_BYTES:,}. Add up repeated outcomes, or save it as NPZ."
+            )
+        content = file.read_bytes()
+    except InputError:
+        raise
+    except FileNotFoundError:
+        where = "" if Path(path).is_absolute() else f" in {Path.cwd()}"
+        raise InputError(f"there is no such file{where}.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    if content.startswith(b"\x1f\x8b"):
+        content = _gunzip(content)
+    if not content:
+        raise InputError("the file is empty.")
+    for magic, kind in _FOREIGN.items():
+        if content.startswith(magic):
+            raise InputError(f"this is {kind}. Save it as CSV, JSON, NPZ or plain text.")
+    return content
+
+
+def check_unpacked(size: int) -> None:
+    if size > limits.MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes."
+        )
+
+
+def check_rows(rows: int) -> None:
+    if rows > limits.MAX_ROWS:
+        raise InputError(
+            f"{rows:,} rows are above the limit of {limits.MAX_ROWS:,}. Add up repeated outcomes "
+            "and give their counts."
+        )
+
+
+def _gunzip(packed: bytes) -> bytes:
+    try:
+        # The size in gzip's trailer wraps at 4 GiB and may lie, so measure before keeping anything.
+        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
+            while stream.read(2**22):
+                check_unpacked(stream.tell())
+        return gzip.decompress(packed)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"the gzip data is damaged or cut short ({error}).") from None
+
+
+def decode(content: bytes) -> str:
+    """Text with plain spaces and \\n line ends.
+
+    Only ASCII carries meaning in these formats, and every code page agrees on it; so a file that
+    is not Unicode needs no guess at its code page.
+    """
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(f"line {line}: the {encoding} text is damaged or cut short.") from None
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"line {line}: a zero byte. The file is damaged, or is not text.")
+    if not text.isascii():
+        for odd, plain in _INVISIBLE.items():
+            text = text.replace(odd, plain)
+    check_rows(text.count("\n"))
+    return text.removesuffix("\x1a")
+
+
+def lines(text: str) -> Iterator[str]:
+    """The lines of `text`, with their ends, without a second copy of it all."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:stop])
+        start = stop

@@ -1,0 +1,112 @@
+"""state.npz: `format_version`, the cores `core_j`, and perhaps a purification, `purification_j`."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from torchqst import checks, limits
+from torchqst.errors import DivergenceError, InputError
+from torchqst.io.arrays import Archive, npz_bytes
+from torchqst.io.atomic import atomic_write
+from torchqst.io.source import FilePath, naming, read_bytes, shown
+from torchqst.tensor import MPO, PurifiedMPO
+
+FORMAT_VERSION = 1
+# Cores that another program saved in single precision must pass.
+_TOLERANCE = 1e-4
+
+
+def save_state(path: FilePath, state: MPO, purification: PurifiedMPO | None = None) -> None:
+    """Write `state`, scaled to trace 1, as an .npz that NumPy alone can open."""
+    chains = {"core": state.cores}
+    if purification is not None:
+        _check_match(purification, state.n, state.d)
+        chains["purification"] = purification.cores
+    if not all(core.isfinite().all() for cores in chains.values() for core in cores):
+        raise DivergenceError(f"the state holds NaN or infinity, so {path} was not written.")
+    if not abs(state.trace() - 1) < 1e-9:
+        chains["core"] = state.normalize().cores
+    arrays = {"format_version": np.array(FORMAT_VERSION)}
+    for prefix, cores in chains.items():
+        arrays |= {f"{prefix}_{site}": core for site, core in enumerate(as_arrays(cores))}
+    with atomic_write(Path(path).expanduser()) as file:
+        file.write(npz_bytes(arrays, compress=False))
+
+
+def as_arrays(cores: Sequence[Tensor]) -> list[np.ndarray]:
+    return [core.detach().cpu().numpy().copy() for core in cores]
+
+
+def load_state(path: FilePath) -> MPO:
+    """The state in a state.npz, on the CPU."""
+    with naming(path):
+        return parse_state(read_bytes(path))
+
+
+def parse_state(content: bytes) -> MPO:
+    state = MPO(_chain(_open(content), "core"))
+    trace = state.trace()
+    if not abs(trace - 1) < 10 * _TOLERANCE:
+        raise InputError(f"the cores have trace {trace:.6g}, but a state has trace 1.")
+    adjoint = MPO(core.transpose(1, 2).conj() for core in state.cores)
+    defect = adjoint.relative_error(state)
+    if not defect < _TOLERANCE * math.sqrt(state.n):
+        raise InputError(
+            f"the operator is not Hermitian: ‖ρ - ρ†‖ is {defect:.2g} of ‖ρ‖. A core's axes are "
+            "(left bond, row, column, right bond)."
+        )
+    return state
+
+
+def load_purification(path: FilePath) -> PurifiedMPO | None:
+    """The purification in a state.npz, or None if the state was saved without one."""
+    with naming(path):
+        archive = _open(read_bytes(path))
+        if not any(re.fullmatch(r"purification_\d+", name) for name in archive):
+            return None
+        purification = PurifiedMPO(_chain(archive, "purification"))
+        state = MPO(_chain(archive, "core"))
+        _check_match(purification, state.n, state.d)
+        return purification
+
+
+def _check_match(purification: PurifiedMPO, n: int, d: int) -> None:
+    if (purification.n, purification.d) != (n, d):
+        raise InputError(
+            f"the purification has {purification.n} sites of dimension {purification.d}, but the "
+            f"state has {n} of dimension {d}."
+        )
+
+
+def _open(content: bytes) -> Archive:
+    archive = Archive(content)
+    if "outcomes" in archive and "core_0" not in archive:
+        raise InputError("this file holds measurements, not a state. Give it as data.path.")
+    version = archive.need("format_version")
+    if version.size != 1 or version.dtype.kind not in "iuf" or not version.item() >= 1:
+        raise InputError(f"format_version must be a number from 1, not {shown(version.tolist())}.")
+    if version.item() > FORMAT_VERSION:
+        raise InputError(
+            f"it has format_version {version.item()}, but this torchqst reads up to version "
+            f"{FORMAT_VERSION}. Upgrade torchqst."
+        )
+    return archive
+
+
+def _chain(archive: Archive, prefix: str) -> list[np.ndarray]:
+    n = sum(bool(re.fullmatch(rf"{prefix}_\d+", name)) for name in archive)
+    checks.integer("the number of cores", n, minimum=0, maximum=limits.MAX_SITES)
+    cores = [archive.need(f"{prefix}_{site}") for site in range(max(n, 1))]
+    for site, core in enumerate(cores):
+        if core.dtype.kind not in "iufc" or not np.isfinite(core).all():
+            raise InputError(
+                f"'{prefix}_{site}' must hold finite numbers, without NaN or infinity."
+            )
+    if cores[0].ndim == 4:
+        d = cores[0].shape[1]
+        checks.integer("the local dimension", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    return cores

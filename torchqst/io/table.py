@@ -1,0 +1,133 @@
+"""The named columns of a delimited text, as spreadsheets and people write it."""
+
+import csv
+import difflib
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torchqst.errors import InputError
+from torchqst.io.source import lines, shown
+
+_MOST_TITLE_LINES = 200
+_ALIASES = {"bases": "basis", "outcomes": "outcome", "bitstring": "outcome", "counts": "count"}
+_LIKE_A_COUNT = re.compile(
+    r"(^|[^a-z])(counts?|cnt|shots|freq\w*|prob\w*|weights?|occurrences?|hits)($|[^a-z])"
+)
+# Quotes, and the marks that keep a spreadsheet from reading 010 as a number: '010 and ="010".
+_WRAPPING = " \t\n\"'=“”‘’"
+_END = "\0"
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: dict[str, list[str]]
+    #: The line of each row, from 1.
+    line_numbers: list[int]
+    delimiter: str
+
+    def place(self, row: int) -> str:
+        return f"line {self.line_numbers[row]}"
+
+
+def _name(cell: str) -> str:
+    name = cell.strip(_WRAPPING + "#").lower()
+    return _ALIASES.get(name, name)
+
+
+def find_header(text: str) -> tuple[int, str, list[str]] | None:
+    """The index of the line that names a column `outcome`, its delimiter and its names."""
+    found = []
+    for index, line in enumerate(itertools.islice(lines(text), _MOST_TITLE_LINES)):
+        if len(line) > 2**16 or not re.search("outcome|bitstring", line, re.IGNORECASE):
+            continue
+        for delimiter in ",;\t| ":
+            names = [_name(cell) for cell in next(_reader(iter([line]), delimiter))]
+            known = len({"basis", "prepared", "outcome", "count"} & set(names))
+            if "outcome" in names and (delimiter != " " or known == len(names)):
+                found.append(((known, not line.startswith("#"), -index), (index, delimiter, names)))
+    # A title may mention the columns too; the header is the first line that names the most.
+    return max(found, key=lambda entry: entry[0])[1] if found else None
+
+
+def _reader(source: Iterator[str], delimiter: str) -> "csv._reader":
+    if delimiter == " ":
+        source = (line.strip() + "\n" for line in source)
+    return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+
+
+def read_table(text: str, wanted: Sequence[str]) -> Table:
+    """Those of the columns `wanted` that the header has. Other columns are passed over."""
+    header = find_header(text)
+    if header is None:
+        number, first = next(((i, s) for i, s in enumerate(lines(text), 1) if s.strip()), (1, ""))
+        raise InputError(
+            f"line {number}: expected the header {','.join(wanted)}, found {shown(first.strip())}."
+        )
+    skipped, delimiter, names = header
+    _check_names(names, wanted, skipped + 1)
+    positions = {name: names.index(name) for name in wanted if name in names}
+    columns: dict[str, list[str]] = {name: [] for name in positions}
+    fill = [(columns[name].append, position) for name, position in positions.items()]
+    needed, key = max(positions.values()) + 1, positions["outcome"]
+    named = max(position for position, name in enumerate(names) if name) + 1
+    # A quote that is never closed swallows the end mark.
+    body = itertools.chain(itertools.islice(lines(text + "\n"), skipped + 1, None), [_END])
+    reader, numbers, last = _reader(body, delimiter), [], skipped + 1
+    try:
+        for row in reader:
+            line, last = last + 1, skipped + 1 + reader.line_num
+            if last > line:
+                _check_quotes(row, line, delimiter)
+            plain = len(row) == named and row[key][:1].isdigit() and row[0][:1] != "#"
+            if not plain:
+                if _is_filler(row, key):
+                    continue
+                if len(row) < needed or "".join(row[named:]).strip():
+                    raise InputError(
+                        f"line {line}: {shown(delimiter.join(row))} has {len(row)} fields, but the "
+                        f"header on line {skipped + 1} has {named}."
+                    )
+            numbers.append(line)
+            for append, position in fill:
+                append(row[position].strip(_WRAPPING))
+    except csv.Error:
+        raise InputError(f"line {last + 1}: a quote is not closed, or a field is huge.") from None
+    if not numbers:
+        raise InputError(f"line {skipped + 1}: there are no rows below the header.")
+    return Table(columns, numbers, delimiter)
+
+
+def _is_filler(row: list[str], key: int) -> bool:
+    """An empty row, a comment, or the header again where files were joined."""
+    return (
+        not "".join(row).strip(_WRAPPING + _END)
+        or row[0].lstrip().startswith("#")
+        or (len(row) > key and _name(row[key]) == "outcome")
+    )
+
+
+def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
+    """A note may span lines; rows swallowed by a stray quote must not vanish."""
+    for cell in row:
+        if _END in cell or re.search(rf"\n.*(\d\"?{re.escape(delimiter)}|[,;\t|]\"?\d)", cell):
+            raise InputError(f"line {line}: a quote opens here and is not closed on this line.")
+
+
+def _check_names(names: list[str], wanted: Sequence[str], line: int) -> None:
+    for name in wanted:
+        if names.count(name) > 1:
+            raise InputError(f"line {line}: the header has the column '{name}' twice.")
+    absent = [name for name in wanted if name not in names]
+    for name in names:
+        if name in wanted:
+            continue
+        close = difflib.get_close_matches(name, absent, 1, 0.7)
+        if "count" in absent and (name in ("n", "num", "number") or _LIKE_A_COUNT.search(name)):
+            close = ["count"]
+        if close:
+            raise InputError(
+                f"line {line}: there is no column '{close[0]}', but there is {shown(name)}. Rename "
+                f"it if that is what it holds, and remove it if not."
+            )
