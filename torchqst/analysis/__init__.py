@@ -1,0 +1,1 @@
+"""What follows from a fit: comparisons, observables, error bars, diagnostics and bounds."""

@@ -1,0 +1,1 @@
+"""The commands: a config goes in, a run directory comes out."""

@@ -1,0 +1,2 @@
+_target_: torchqst.cli.config.init_from_file
+path: ???

@@ -1,0 +1,2 @@
+_target_: torchqst.solvers.initialization.RandomInit
+kraus: 10

@@ -1,0 +1,2 @@
+_target_: torchqst.measurement.povms.local_haar
+settings: 500

@@ -1,0 +1,1 @@
+_target_: torchqst.measurement.povms.local_sic

@@ -1,0 +1,42 @@
+defaults:
+  - _self_
+  - state: random_mpdo
+  - povm: auto
+  - readout: default
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# The measurements to write: .csv, .txt, .json or .npz.
+out: ???
+# Where to write the simulated state, if anywhere: a state.npz to use as target.
+state_out: null
+overwrite: false
+
+n: 6
+d: 2
+shots: 50000
+seed: 0
+# The bond of the random states.
+max_bond: 4
+
+state:
+  rotate: false
+  noise: 0.0
+  channel: depolarizing # or dephasing, damping
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  help:
+    template: |
+      torchqst-simulate: measure a simulated state and write the counts.
+
+        torchqst-simulate state=cluster n=50 povm=pauli shots=100000 out=counts.csv
+
+      Groups (group=option):
+
+      $APP_CONFIG_GROUPS
+      Keys (key=value):
+
+      $CONFIG

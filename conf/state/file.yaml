@@ -1,0 +1,2 @@
+_target_: torchqst.cli.config.state_from_file
+path: ???

@@ -1,0 +1,104 @@
+"""The reconstruction in one call."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import torch
+
+from torchqst import checks, limits
+from torchqst.analysis.comparison import ErrorMonitor, check_target
+from torchqst.devices import usable_device
+from torchqst.errors import InputError
+from torchqst.measurement import Counts
+from torchqst.result import Result, conclude
+from torchqst.solvers import MLE, PGD, PSGD
+from torchqst.solvers.base import Method, Problem
+from torchqst.solvers.initialization import AutoInit, GivenInit, Init, RandomInit, SpectralInit
+from torchqst.solvers.schedules import Constant, Geometric, LineSearch, Schedule
+from torchqst.tensor import MPO, PurifiedMPO
+
+T = TypeVar("T")
+
+_SOLVERS: dict[str, Callable[[], Method]] = {"mle": MLE, "pgd": PGD, "psgd": PSGD}
+_INITS: dict[str, Callable[[], Init]] = {
+    "auto": AutoInit,
+    "random": RandomInit,
+    "spectral": SpectralInit,
+}
+_SCHEDULES: dict[str, Callable[[], Schedule]] = {
+    "line_search": LineSearch,
+    "geometric": Geometric,
+    "constant": Constant,
+}
+
+
+def _named(name: str, value: str | T, options: Mapping[str, Callable[[], T]], method: str) -> T:
+    if isinstance(value, str) or not hasattr(value, method):
+        return options[checks.choice(name, value, options)]()
+    return value
+
+
+def make_problem(
+    data: Counts,
+    *,
+    max_bond: int | str = "auto",
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    init: str | Init | MPO | PurifiedMPO = "auto",
+    schedule: str | Schedule = "line_search",
+) -> Problem:
+    """The arguments of `reconstruct` that all solvers share, checked."""
+    if not isinstance(data, Counts):
+        raise InputError(
+            f"data must be Counts, as read_measurements gives, not {type(data).__name__}."
+        )
+    bond = checks.integer_or_auto("max_bond", max_bond)
+    return Problem(
+        data,
+        bond and checks.integer("max_bond", bond, maximum=limits.MAX_BOND),
+        checks.integer("seed", seed, minimum=0),
+        usable_device(device),
+        GivenInit(init)
+        if isinstance(init, MPO | PurifiedMPO)
+        else _named("init", init, _INITS, "state"),
+        _named("schedule", schedule, _SCHEDULES, "step_size"),
+    )
+
+
+def reconstruct(
+    data: Counts,
+    *,
+    solver: str | Method = "mle",
+    max_bond: int | str = "auto",
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    init: str | Init | MPO | PurifiedMPO = "auto",
+    schedule: str | Schedule = "line_search",
+    target: MPO | None = None,
+) -> Result:
+    """Fit an MPO to counts. The `torchqst` command gives the same numbers for the same seed.
+
+    `solver` is "mle", "pgd" or "psgd", or options such as `MLE(kraus=1)`. `max_bond` bounds the
+    MPO's bond; "auto" chooses it on held-out shots. `target` is only compared with.
+
+    >>> import torchqst as qst
+    >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
+    >>> qst.reconstruct(data).state.expectation("ZZZZ") < -0.9
+    True
+    """
+    method = _named("solver", solver, _SOLVERS, "start")
+    problem = make_problem(
+        data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
+    )
+    if target is not None:
+        check_target(target, data)
+    monitor = None if target is None else ErrorMonitor(target.to(problem.device))
+    started = time.perf_counter()
+    run, history = method.start(problem), []
+    while not run.done:
+        stage = run.stage
+        history.append(run.run_epoch() | (monitor(stage.current()) if monitor else {}))
+    fit = run.fit()
+    seconds = time.perf_counter() - started
+    return conclude(problem, method, fit, target=target, history=history, seconds=seconds)

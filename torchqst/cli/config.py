@@ -1,0 +1,111 @@
+"""From the Hydra config to the library's objects."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import hydra
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchqst import checks, io, states
+from torchqst.cli import inputs
+from torchqst.cli.paper_steps import register_resolvers
+from torchqst.cli.paths import CONF
+from torchqst.errors import InputError
+from torchqst.measurement import POVM, Counts, simulate
+from torchqst.solvers.initialization import GivenInit
+from torchqst.tensor import MPO
+
+Config: TypeAlias = dict[str, Any]
+
+
+def resolve(config: DictConfig) -> Config:
+    """The config as plain values."""
+    register_resolvers()
+    try:
+        plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        reason = (
+            "needs a value" if "Missing mandatory" in str(error) else str(error).splitlines()[0]
+        )
+        raise InputError(f"{error.full_key}: {reason}.") from None
+    assert isinstance(plain, dict)
+    return {str(key): value for key, value in plain.items()}
+
+
+def build(config: Config, group: str, **context: Any) -> Any:
+    """Call a group's `_target_` with the group's keys, and with the `context` that it takes."""
+    arguments = dict(config[group])
+    function = hydra.utils.get_object(arguments.pop("_target_"))
+    accepted = inspect.signature(function).parameters
+    for key in arguments:
+        if key not in accepted:
+            raise InputError(
+                f"{group}.{key} is no option here; there are: {', '.join(accepted) or 'none'}."
+            )
+    return function(**{key: value for key, value in context.items() if key in accepted} | arguments)
+
+
+def state_from_file(path: str, d: int) -> MPO:
+    return io.load_target(str(path), d=d)
+
+
+def init_from_file(path: str, d: int) -> GivenInit:
+    purification = io.load_purification(str(path)) if str(path).endswith(".npz") else None
+    return GivenInit(purification or state_from_file(path, d))
+
+
+def make_state(config: Config) -> MPO:
+    """The state to simulate: the group's own, then rotated, then with noise."""
+    options = dict(config["state"])
+    noise, channel, rotate = (options.pop(key) for key in ("noise", "channel", "rotate"))
+    if options.get("bond") == "max_bond":
+        bond = checks.integer_or_auto("max_bond", config["max_bond"]) or 4
+        options["bond"] = int(bond**0.5) ** 2
+    state: MPO = build(
+        {"state": options}, "state", n=config["n"], d=config["d"], seed=config["seed"]
+    )
+    if checks.flag("state.rotate", rotate):
+        state = states.rotate(state, seed=config["seed"])
+    return states.add_noise(state, noise, channel) if noise else state
+
+
+def _povm_maker(config: Config, d: int) -> Callable[[int], POVM]:
+    return lambda n: build(config, "povm", n=n, d=d, shots=config["shots"], seed=config["seed"])
+
+
+def make_experiment(config: Config) -> tuple[MPO, POVM]:
+    """The state and the measurement of a simulation."""
+    state = make_state(config)
+    if config["povm"]["_target_"] is None:
+        config = config | {"povm": {"_target_": "torchqst.measurement.povms.local_sic"}}
+    return state, inputs.with_readout(_povm_maker(config, state.d)(state.n), config["readout"])
+
+
+def load_data(config: Config) -> tuple[Counts, MPO | None]:
+    """The measurements, read or simulated, and the state to compare the fit with."""
+    truth = None
+    if config["data"]["path"] is None:
+        truth, povm = make_experiment(config)
+        data = simulate(truth, povm, config["shots"], seed=config["seed"])
+    else:
+        maker = _povm_maker(config, config["d"]) if config["povm"]["_target_"] else None
+        data = inputs.read_data(config["data"], config["readout"], maker)
+    return data, truth if config["target"] is None else _make_target(config, data)
+
+
+def _make_target(config: Config, data: Counts) -> MPO:
+    name = str(config["target"])
+    named = {path.stem: path for path in sorted((CONF / "state").glob("*.yaml"))}
+    del named["file"]
+    if name in named:
+        defaults = OmegaConf.merge(
+            OmegaConf.load(CONF / "config.yaml").state, OmegaConf.load(named[name])
+        )
+        assert isinstance(defaults, DictConfig)
+        return make_state(config | {"state": resolve(defaults), "n": data.n, "d": data.d})
+    if not Path(name).suffix:
+        raise InputError(f"target '{name}' is neither a file nor one of {', '.join(named)}.")
+    return state_from_file(name, data.d)

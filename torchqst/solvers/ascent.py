@@ -1,0 +1,99 @@
+"""One maximisation of the likelihood at one size and penalty."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqst.solvers import lbfgs
+from torchqst.solvers.base import Stage
+from torchqst.solvers.isometry import Isometries
+from torchqst.solvers.likelihood import Likelihood
+from torchqst.tensor import MPO, PurifiedMPO
+
+EPOCH_ITERATIONS = 5
+
+
+class Size(NamedTuple):
+    kappa: int
+    kraus: int
+    penalty: float
+
+
+class Ascent(Stage):
+    """L-BFGS until an epoch gains less than `tolerance` nats a degree of freedom, over all shots.
+
+    With `rival`, the held-out loss to beat, it also gives up once it is behind and falling back.
+    """
+
+    saved = ("x", "optimizer", "iterations", "loss", "score", "converged", "evaluations")
+
+    def __init__(
+        self,
+        size: Size,
+        model: Isometries,
+        x: Tensor,
+        likelihood: Likelihood,
+        held_out: Likelihood | None,
+        *,
+        tolerance: float,
+        max_iterations: int,
+        rival: float = math.inf,
+    ) -> None:
+        self.size, self.model, self.x = size, model, x
+        self.likelihood, self.held_out = likelihood, held_out
+        self.tolerance, self.max_iterations, self.rival = tolerance, max_iterations, rival
+        self.label = f"κ={size.kappa} K={size.kraus} penalty={size.penalty:g}, {likelihood.data.shots:,} shots"
+        self.optimizer: lbfgs.State | None = None
+        self.iterations = self.evaluations = 0
+        #: The penalised loss and the held-out loss at the end of the last epoch.
+        self.loss = self.score = math.inf
+        self.converged = False
+
+    def step(self, batch: object) -> None:
+        objective = partial(self.likelihood.objective, self.model, self.size.penalty)
+        state = self.optimizer or lbfgs.start(objective, self.x)
+        self.loss = state["value"]
+        for _ in range(min(EPOCH_ITERATIONS, self.max_iterations - self.iterations)):
+            had_memory = len(state["steps"]) > 0
+            state = lbfgs.iterate(objective, state)
+            self.iterations += 1
+            if not state["step_size"] and not had_memory:
+                break
+        self.optimizer, self.x, self.evaluations = state, state["x"], state["evaluations"]
+
+    def end_epoch(self) -> dict[str, float]:
+        assert self.optimizer is not None
+        gain = (self.loss - self.optimizer["value"]) * self.likelihood.data.shots
+        self.loss = self.optimizer["value"]
+        self.converged = gain < self.tolerance * self.model.degrees_of_freedom
+        metrics = {
+            "loss": self.loss,
+            "step_size": self.optimizer["step_size"],
+            "bond": float(self.size.kappa**2),
+            "kraus": float(self.size.kraus),
+            "penalty": self.size.penalty,
+        }
+        if self.held_out is not None:
+            previous, self.score = self.score, self.held_out.value(self.train())
+            metrics["held_out_loss"] = self.score
+            self.converged |= (
+                self.score > max(previous, self.rival)
+                and gain < 0.1 * self.model.degrees_of_freedom
+            )
+        self.done = self.converged or self.iterations >= self.max_iterations
+        if self.done:
+            self.optimizer = None
+        return metrics
+
+    def train(self) -> Tensor:
+        with torch.no_grad():
+            return self.model.train(self.x)
+
+    def purification(self) -> PurifiedMPO:
+        return self.model.purification(self.x)
+
+    def current(self) -> MPO:
+        return self.purification().to_mpo()

@@ -1,0 +1,178 @@
+"""What all solvers share: a run is a sequence of stages, and a stage a sequence of epochs.
+
+A stage is one fit at one size. A solver's plan is a generator that yields stages and, once each
+has finished, reads it to decide on the next. A plan depends on nothing but its stages, so a
+checkpoint holds only these: resuming runs the plan again and hands each stage its saved state.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import torch
+
+from torchqst.errors import DivergenceError, Notice
+from torchqst.measurement import Counts
+from torchqst.randomness import stream
+from torchqst.solvers.group import Group
+from torchqst.solvers.initialization import AutoInit, Init
+from torchqst.solvers.schedules import LineSearch, Schedule
+from torchqst.tensor import MPO, PurifiedMPO
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a solver is given. It holds no true state and no target."""
+
+    data: Counts
+    max_bond: int | None = None  # None: chosen on held-out shots
+    seed: int = 0
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    init: Init = field(default_factory=AutoInit)
+    schedule: Schedule = field(default_factory=LineSearch)
+    group: Group = field(default_factory=Group)
+
+    def split(self, holdout: float) -> tuple[Counts, Counts]:
+        """The shots to fit and those held out."""
+        return self.data.split(holdout, stream(self.seed, "holdout"))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The solver's loss for the fit and for the two trivial baselines; lower is better."""
+
+    measure: str
+    held_out: bool
+    fit: float
+    product: float
+    mixed: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a solver found."""
+
+    state: MPO
+    scores: Scores
+    #: The sizes and strengths that it used, chosen or given.
+    choices: dict[str, float]
+    warnings: list[Notice]
+    purification: PurifiedMPO | None = None
+    #: The same fit before it saw the held-out shots, and those shots.
+    validation: tuple[MPO, Counts] | None = None
+
+
+class Stage(ABC):
+    #: The attributes that change: numbers, tensors, and lists and dicts of them.
+    saved: ClassVar[tuple[str, ...]]
+    label: str
+    done: bool = False
+
+    def batches(self) -> Iterable[Any]:
+        """The batches of the coming epoch. A full-batch method has a single, empty one."""
+        return [()]
+
+    @abstractmethod
+    def step(self, batch: Any) -> None: ...
+
+    @abstractmethod
+    def end_epoch(self) -> dict[str, float]:
+        """Decide whether the stage is done, and return the numbers to log."""
+
+    @abstractmethod
+    def current(self) -> MPO:
+        """The latest iterate."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("done", *self.saved)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in ("done", *self.saved):
+            setattr(self, name, state[name])
+
+
+class Solver(ABC):
+    """A run in progress. Until it is `done`: `step` on each of `batches()`, then `end_epoch`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.epoch = 0
+        self.done = False
+        self.stages: list[Stage] = []
+
+    @abstractmethod
+    def plan(self) -> Iterator[Stage]: ...
+
+    @abstractmethod
+    def fit(self) -> Fit:
+        """The result, or before the end the best state so far."""
+
+    @cached_property
+    def _plan(self) -> Iterator[Stage]:
+        return self.plan()
+
+    @property
+    def stage(self) -> Stage:
+        if not self.stages:
+            self._advance()
+        return self.stages[-1]
+
+    def batches(self) -> Iterable[Any]:
+        return self.stage.batches()
+
+    def step(self, batch: Any) -> None:
+        try:
+            self.stage.step(batch)
+        except DivergenceError as error:
+            raise DivergenceError(f"the fit diverged in epoch {self.epoch + 1}: {error}") from error
+
+    def end_epoch(self) -> dict[str, float]:
+        metrics = self.stage.end_epoch()
+        self.epoch += 1
+        if self.stage.done:
+            self._advance()
+        return metrics
+
+    def run_epoch(self) -> dict[str, float]:
+        for batch in self.batches():
+            self.step(batch)
+        return self.end_epoch()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values and tensors, valid between two epochs. Later steps do not alter it."""
+        return {"epoch": self.epoch, "stages": [stage.state_dict() for stage in self.stages]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a `state_dict` of the same problem and options, its tensors on any device."""
+        self._plan, self.stages, self.done = self.plan(), [], False
+        for saved in state["stages"]:
+            self._advance()
+            self.stages[-1].load_state_dict(_to(saved, self.problem.device))
+        self.epoch = state["epoch"]
+        if self.stage.done:
+            self._advance()
+
+    def _advance(self) -> None:
+        following = next(self._plan, None)
+        if following is None:
+            self.done = True
+        else:
+            self.stages.append(following)
+
+
+class Method(Protocol):
+    """A solver's options, as `PGD`, `PSGD` and `MLE` hold them."""
+
+    name: ClassVar[str]
+
+    def start(self, problem: Problem) -> Solver: ...
+
+
+def _to(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {key: _to(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_to(item, device) for item in value]
+    return value.to(device) if isinstance(value, torch.Tensor) else value

@@ -1,0 +1,44 @@
+"""The warnings that solvers give about their own fits."""
+
+from torchqst.errors import Notice
+
+#: Standard errors by which a fit must beat a baseline on held-out shots to count as better.
+SIGNIFICANCE = 2.0
+
+
+def stopped_early() -> Notice:
+    return Notice(
+        "not_converged",
+        "The run was stopped before the solver had finished; this is the best state so far.",
+    )
+
+
+def out_of_iterations(limit: int) -> Notice:
+    return Notice(
+        "not_converged",
+        f"The loss was still falling after {limit} iterations. Raise solver.max_iterations.",
+    )
+
+
+def bond_capped(cap: int) -> Notice:
+    return Notice(
+        "bond_too_small",
+        f"The fit still improved at the largest bond tried, so solver.bond_cap={cap} limited it, "
+        "not the data. Raise the cap.",
+    )
+
+
+def no_better_than_product() -> Notice:
+    return Notice(
+        "no_better_than_product",
+        "The fit predicts held-out shots no better than the product of the one-site states: these "
+        "data show no correlations to this solver. The state may have some that need more shots.",
+    )
+
+
+def least_squares_limit(reason: str) -> Notice:
+    return Notice(
+        "least_squares_limit",
+        f"Least squares is past its limit here: {reason}. The result may be no closer to the state "
+        "than the maximally mixed one. Use solver=mle, or more shots.",
+    )
