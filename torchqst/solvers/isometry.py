@@ -28,8 +28,9 @@ class Isometries:
         self.shape = (n, self.kappa, d, kraus, self.kappa)
         present = torch.from_numpy(np.arange(self.kappa) < np.array(self.bonds)[:, None])
         present = present.to(device, torch.float64)
-        self._absent = 1 - present[:-1]
-        self._mask = present[:-1, :, None, None, None] * present[1:, None, None, None, :]
+        self._absent = torch.diag_embed(1 - present[:-1]).to(torch.complex128)
+        mask = present[:-1, :, None, None, None, None] * present[1:, None, None, None, :, None]
+        self._mask = mask.expand(*self.shape, 2).flatten()
         # The identity on each bond, of norm 1, as a vector on the doubled bond.
         self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(
             1
@@ -46,7 +47,7 @@ class Isometries:
 
     def cores(self, x: Tensor) -> Tensor:
         """The right-isometric cores (n, κ, d, K, κ)."""
-        raw = torch.view_as_complex(x.view(*self.shape, 2)) * self._mask
+        raw = torch.view_as_complex((x * self._mask).view(*self.shape, 2))
         return linalg.orthonormal_rows(raw.flatten(2), self._absent).view(self.shape)
 
     def train(self, x: Tensor) -> Tensor:

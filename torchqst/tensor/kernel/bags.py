@@ -10,7 +10,7 @@ RESCALE_SITES = 24
 TINY = 1e-30
 
 
-def bag(table: Tensor, indices: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+def bag(table: Tensor, indices: Tensor, offsets: Tensor, weights: Tensor | None) -> Tensor:
     """out[b] = Σ weights[i]·table[indices[i]] over offsets[b] ≤ i < offsets[b + 1]."""
     # torch.nn.functional.embedding_bag's argument checks cost as much as a small bag.
     return torch.embedding_bag(table, indices, offsets, False, 0, False, weights, True)[0]
@@ -30,6 +30,19 @@ def repeat_offsets(starts: Tensor, length: int, times: int) -> Tensor:
     return torch.cat([(shifts[:-1, None] + starts).view(-1), shifts[-1:]])
 
 
+def row_sums(matrix: Tensor) -> Tensor:
+    """By GEMV, which is much faster than a reduction over a short axis."""
+    return matrix @ matrix.new_ones(matrix.shape[1])
+
+
 def row_norms(vectors: Tensor) -> Tensor:
-    """A positive scale (rows, 1) of each row. A GEMV is much faster than a short reduction."""
-    return (vectors.abs() @ vectors.new_ones(vectors.shape[1], 1)).clamp_min_(TINY)
+    """A positive scale (rows, 1) of each row."""
+    return row_sums(vectors.abs()).clamp_min_(TINY)[:, None]
+
+
+def flat_transpose(matrix: Tensor) -> Tensor:
+    """The columns of a tall matrix end to end. For a few, GEMM beats a strided copy fourfold."""
+    columns = matrix.shape[1]
+    if columns > 16 or matrix.is_cuda:
+        return matrix.T.reshape(-1)
+    return (torch.eye(columns, dtype=matrix.dtype, device=matrix.device) @ matrix.T).view(-1)

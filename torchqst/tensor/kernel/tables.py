@@ -16,9 +16,11 @@ from torchqst.tensor.kernel.bags import (
     RESCALE_SITES,
     TINY,
     bag,
+    flat_transpose,
     int32,
     repeat_offsets,
     row_norms,
+    row_sums,
     steps,
 )
 
@@ -44,7 +46,8 @@ class _Chunk:
         self.joint = int32(joint, device)
         self.order = int32(np.argsort(joint, axis=1, kind="stable"), device)
         counts = np.stack([np.bincount(block, minlength=size) for block in joint])
-        self.starts = int32(counts.cumsum(1) - counts, device)
+        # Where each code's rows begin in `order`, and where the last ones end.
+        self.bounds = int32(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), device)
         self.cache: dict[int, _Indices] = {}
 
     def indices(self, block: int, table_rows: Tensor, keep: bool) -> _Indices:
@@ -54,7 +57,7 @@ class _Chunk:
         found = _Indices(
             table_rows.index_select(0, self.joint[block]).view(-1),
             self.order[block].expand(bond, -1).reshape(-1),
-            repeat_offsets(self.starts[block], self.rows, bond),
+            repeat_offsets(self.bounds[block, :-1], self.rows, bond),
         )
         if keep:
             self.cache[block] = found
@@ -141,19 +144,23 @@ class TableLayout:
     def _sweep(
         self, chunk: _Chunk, tables: Tensor, rescale: bool
     ) -> tuple[list[Tensor], dict[int, Tensor], Tensor, Tensor]:
-        """Left to right: the vectors after each block, their scales, the values, the log scales."""
+        """Left to right: the vectors before each later block, their scales, values, log scales."""
         offsets = self.offsets[: chunk.rows + 1]
         vectors = [tables[0, :: self.bond].contiguous().index_select(0, chunk.joint[0])]
         scales = {}
         log_scale = tables.new_zeros(chunk.rows, dtype=torch.float64)
-        for block in range(1, self.blocks):
+        for block in range(1, self.blocks - 1):
             if rescale and block % self.rescale_blocks == 0:
                 scales[block] = row_norms(vectors[-1])
                 vectors[-1] /= scales[block]
                 log_scale += scales[block][:, 0].log()
             lookup = chunk.indices(block, self.table_rows, self.keep).lookup
             vectors.append(bag(tables[block], lookup, offsets, vectors[-1].view(-1)))
-        return vectors, scales, vectors[-1][:, 0].double(), log_scale
+        if self.blocks == 1:
+            return vectors, scales, vectors[0][:, 0].double(), log_scale
+        # The end bonds have size 1, so the first and the last block are plain lookups.
+        last = tables[-1, :, 0].reshape(self.size, -1).index_select(0, chunk.joint[-1])
+        return vectors, scales, row_sums(last.mul_(vectors[-1])).double(), log_scale
 
     def _sweep_back(
         self,
@@ -165,17 +172,21 @@ class TableLayout:
         gradient: Tensor,
     ) -> None:
         offsets = self.offsets[: chunk.rows + 1]
-        after = weight.new_zeros(chunk.rows, self.bond)
-        after[:, 0] = weight
-        for block in range(self.blocks - 1, 0, -1):
+        if self.blocks == 1:
+            after = weight[:, None] * torch.eye(1, self.bond, device=weight.device)
+        else:
+            sums = bag(befores[-1], chunk.order[-1], chunk.bounds[-1], weight.index_select(0, chunk.order[-1]))
+            gradient[-1, :, 0] += sums.T.reshape(-1)
+            after = tables[-1, :: self.bond].contiguous().index_select(0, chunk.joint[-1])
+            after *= weight[:, None]
+        for block in range(self.blocks - 2, 0, -1):
             indices = chunk.indices(block, self.table_rows, self.keep)
-            before = befores[block - 1].index_select(0, chunk.order[block]).T.reshape(-1)
+            before = flat_transpose(befores[block - 1].index_select(0, chunk.order[block]))
             gradient[block] += bag(after, indices.sorted_rows, indices.groups, before)
             after = bag(tables[block], indices.lookup, offsets, after.view(-1))
             if block in scales:
                 after /= scales[block]
-        groups = repeat_offsets(chunk.starts[0], chunk.rows, 1)
-        gradient[0, : self.size] += bag(after, chunk.order[0], groups, torch.ones_like(weight))
+        gradient[0, : self.size] += bag(after, chunk.order[0], chunk.bounds[0], None)
 
     def _site_gradients(self, gradient: Tensor, prefixes: list[Tensor], sites: Tensor) -> Tensor:
         """Peel the sites off the tables' gradients, last first, and undo the effects."""

@@ -15,9 +15,11 @@ from torchqst.tensor.kernel.bags import (
     RESCALE_SITES,
     TINY,
     bag,
+    flat_transpose,
     int32,
     repeat_offsets,
     row_norms,
+    row_sums,
     steps,
 )
 
@@ -97,7 +99,7 @@ class _Tree:
                 after = after / done.scales[depth]
             children = steps(len(after), 1, cores.device).expand(size, -1).reshape(-1)
             offsets = repeat_offsets(level.starts, len(after), size)
-            opened = bag(after, children, offsets, done.effects[depth].T.reshape(-1))
+            opened = bag(after, children, offsets, flat_transpose(done.effects[depth]))
             opened = opened.view(size, -1, bond)
             gradients[depth] = (done.vectors[depth].T @ opened).transpose(0, 1)
             after = torch.addbmm(done.vectors[depth], opened, cores[depth].permute(1, 2, 0), beta=0)
@@ -121,7 +123,7 @@ class _Chunk:
             terms = before.index_select(0, self.left.leaf).mul_(
                 after.index_select(0, self.right.leaf)
             )
-            value = terms @ terms.new_ones(terms.shape[1])
+            value = row_sums(terms)
         log_scale = value.new_zeros(self.rows, dtype=torch.float64)
         for tree, done in ((self.left, left), (self.right, right)):
             if done.scales:
