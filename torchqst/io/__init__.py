@@ -5,18 +5,47 @@ The SDKs are optional, and are imported only by the functions that need them.
 
 from torchqst.io.calibration import read_readout
 from torchqst.io.measurements import check_writable, read_measurements, write_measurements
+from torchqst.io.qiskit_circuits import calibration_circuits, measurement_circuits
+from torchqst.io.qiskit_results import counts_from_qiskit, readout_from_qiskit
+from torchqst.io.qiskit_tomography import counts_from_qiskit_experiments
 from torchqst.io.record import load_povm
+from torchqst.io.sdk_states import (
+    state_from_qiskit,
+    state_from_quimb,
+    state_from_qutip,
+    to_numpy,
+    to_qiskit,
+    to_quimb,
+    to_qutip,
+)
+from torchqst.io.shot_arrays import counts_from_arrays, counts_from_cirq, counts_from_pennylane
 from torchqst.io.state import load_purification, load_state, save_state
-from torchqst.io.target import load_target
+from torchqst.io.target import load_target, state_from_numpy
 
 __all__ = [
+    "calibration_circuits",
     "check_writable",
+    "counts_from_arrays",
+    "counts_from_cirq",
+    "counts_from_pennylane",
+    "counts_from_qiskit",
+    "counts_from_qiskit_experiments",
     "load_povm",
     "load_purification",
     "load_state",
     "load_target",
+    "measurement_circuits",
     "read_measurements",
     "read_readout",
+    "readout_from_qiskit",
     "save_state",
+    "state_from_numpy",
+    "state_from_qiskit",
+    "state_from_quimb",
+    "state_from_qutip",
+    "to_numpy",
+    "to_qiskit",
+    "to_quimb",
+    "to_qutip",
     "write_measurements",
 ]

@@ -215,9 +215,9 @@ def _count(cell: str, decimal_point: bool) -> int:
         raise InputError("is empty. Write 0 for an outcome that was never seen.")
     if not decimal_point and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell):
         raise InputError("may have decimals or a thousands separator. Write it with digits only.")
-    if grouped := re.fullmatch(r"[1-9]\d{0,2}([ ,.'’])\d{3}(\1\d{3})*([.,]0{1,2})?", cell):
-        if grouped[1] != "." or grouped[2] or grouped[3]:
-            cell = cell.replace(grouped[1], "")
+    grouped = re.fullmatch(r"[1-9]\d{0,2}([ ,.'’])\d{3}(\1\d{3})*((?!\1)[.,]0{1,2})?", cell)
+    if grouped and (grouped[1] != "." or grouped[2] or grouped[3]):
+        cell = cell.replace(grouped[1], "")
     cell = cell.replace(",", ".")
     if not _NUMBER.fullmatch(cell):
         raise InputError("is not a number.")

@@ -23,10 +23,9 @@ def is_json(text: str) -> bool:
     return bool(re.match(r"\s*(\{|\[\s*\{)", text))
 
 
-def load(text: str) -> Any:
+def load(text: str, **hooks: Any) -> Any:
     try:
-        # Numbers stay text: they are then checked like those of any other format.
-        return json.loads(text, object_pairs_hook=Pairs, parse_int=str, parse_float=str)
+        return json.loads(text, **hooks)
     except json.JSONDecodeError as error:
         raise InputError(
             f"line {error.lineno}: not valid JSON at column {error.colno} ({error.msg}). Write "
@@ -47,7 +46,8 @@ class Entries:
 
 
 def entries(text: str) -> Entries:
-    document = load(text)
+    # Numbers stay text: they are then checked like those of any other format.
+    document = load(text, object_pairs_hook=Pairs, parse_int=str, parse_float=str)
     if not isinstance(document, Pairs):
         raise InputError('line 1: expected a JSON object such as {"XZY": {"010": 37}}.')
     nested = any(isinstance(value, Pairs) for _, value in document)

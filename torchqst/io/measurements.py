@@ -7,7 +7,14 @@ from pathlib import Path
 
 from torchqst import checks
 from torchqst.errors import InputError
-from torchqst.io import csv_counts, json_counts, npz_counts, randommeas, text_shots
+from torchqst.io import (
+    csv_counts,
+    json_counts,
+    npz_counts,
+    qiskit_tomography,
+    randommeas,
+    text_shots,
+)
 from torchqst.io.arrays import Archive, is_npy, is_npz
 from torchqst.io.atomic import atomic_write
 from torchqst.io.calibration import Readout, as_confusion
@@ -104,13 +111,18 @@ def _parse(path: FilePath, format: str, bases: FilePath | None, clbits: list[int
         return csv_counts.parse(text, qiskit=qiskit, clbits=clbits)
     if format == "json":
         return json_counts.parse(text, qiskit=qiskit, clbits=clbits)
+    if format == "qiskit_experiments":
+        return qiskit_tomography.parse(text)
     return text_shots.parse(text, bases)
 
 
 def _detect(text: str, suffixes: list[str], *, tabular: bool) -> str:
-    if json_counts.is_json(text):
-        return "qiskit_experiments" if text.lstrip().startswith("[") else "json"
-    if ".json" in suffixes:
+    if json_counts.is_json(text) and '"m_idx"' in text:
+        raise InputError(
+            "this is qiskit-experiments data, which does not say what its basis indices mean. If "
+            f"they are the default Pauli bases, pass {option('format', 'qiskit_experiments')}."
+        )
+    if json_counts.is_json(text) or ".json" in suffixes:
         return "json"
     # A CSV that lost its header must not pass for shots: its counts would become a site.
     if tabular or find_header(text) or {".csv", ".tsv"} & set(suffixes):

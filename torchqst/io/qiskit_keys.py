@@ -35,7 +35,7 @@ def parse_keys(
             )
         elif len(bits) != (size := size or len(bits)):
             raise InputError(
-                f"{place(row)}: key {shown(key)} has {len(bits)} bits, but earlier ones have {size}."
+                f"{place(row)}: key {shown(key)} has {len(bits)} bits, but others have {size}."
             )
         if least is not None and len(bits) < least:
             raise InputError(

@@ -57,7 +57,7 @@ class Record:
     def to_counts(
         self, *, povm: POVMSpec = None, sites: Sites = None, confusion: np.ndarray | None = None
     ) -> Counts:
-        """`povm` and `confusion` describe the source's own columns; `sites` then picks from them."""
+        """`povm` and `confusion` describe the source's own columns; `sites` picks from them."""
         measured = self._measurement(povm)
         self._check_range(measured)
         if confusion is not None:
@@ -143,7 +143,7 @@ def indices(name: str, values: Any, size: int | None = None) -> list[int]:
 
 
 def load_povm(path: FilePath, n: int | None = None) -> LocalPOVM:
-    """The POVM in an .npy of effects: (outcomes, d, d) for each of n sites, or (n, outcomes, d, d)."""
+    """The effects in an .npy: (outcomes, d, d) for each of n sites, or (n, outcomes, d, d)."""
     with naming(path):
         return povms.from_effects(parse_npy(read_bytes(path)), n)
 

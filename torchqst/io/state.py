@@ -48,7 +48,11 @@ def load_state(path: FilePath) -> MPO:
 
 
 def parse_state(content: bytes) -> MPO:
-    state = MPO(_chain(_open(content), "core"))
+    return check_state(MPO(_chain(_open(content), "core")))
+
+
+def check_state(state: MPO) -> MPO:
+    """Refuse cores from elsewhere that are not Hermitian or do not have trace 1."""
     trace = state.trace()
     if not abs(trace - 1) < 10 * _TOLERANCE:
         raise InputError(f"the cores have trace {trace:.6g}, but a state has trace 1.")

@@ -6,11 +6,13 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torchqst.errors import InputError
 from torchqst.io.source import lines, shown
 
 _MOST_TITLE_LINES = 200
+_SAMPLED_ROWS = 1000
 _ALIASES = {"bases": "basis", "outcomes": "outcome", "bitstring": "outcome", "counts": "count"}
 _LIKE_A_COUNT = re.compile(
     r"(^|[^a-z])(counts?|cnt|shots|freq\w*|prob\w*|weights?|occurrences?|hits)($|[^a-z])"
@@ -51,7 +53,7 @@ def find_header(text: str) -> tuple[int, str, list[str]] | None:
     return max(found, key=lambda entry: entry[0])[1] if found else None
 
 
-def _reader(source: Iterator[str], delimiter: str) -> "csv._reader":
+def _reader(source: Iterator[str], delimiter: str) -> Any:
     if delimiter == " ":
         source = (line.strip() + "\n" for line in source)
     return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
@@ -71,6 +73,7 @@ def read_table(text: str, wanted: Sequence[str]) -> Table:
     columns: dict[str, list[str]] = {name: [] for name in positions}
     fill = [(columns[name].append, position) for name, position in positions.items()]
     needed, key = max(positions.values()) + 1, positions["outcome"]
+    sample: list[list[str]] = []
     named = max(position for position, name in enumerate(names) if name) + 1
     # A quote that is never closed swallows the end mark.
     body = itertools.chain(itertools.islice(lines(text + "\n"), skipped + 1, None), [_END])
@@ -90,12 +93,16 @@ def read_table(text: str, wanted: Sequence[str]) -> Table:
                         f"header on line {skipped + 1} has {named}."
                     )
             numbers.append(line)
+            if len(sample) < _SAMPLED_ROWS:
+                sample.append(row)
             for append, position in fill:
                 append(row[position].strip(_WRAPPING))
     except csv.Error:
         raise InputError(f"line {last + 1}: a quote is not closed, or a field is huge.") from None
     if not numbers:
         raise InputError(f"line {skipped + 1}: there are no rows below the header.")
+    if "count" not in columns:
+        _check_no_counts(sample, names, wanted, skipped + 1)
     return Table(columns, numbers, delimiter)
 
 
@@ -127,7 +134,30 @@ def _check_names(names: list[str], wanted: Sequence[str], line: int) -> None:
         if "count" in absent and (name in ("n", "num", "number") or _LIKE_A_COUNT.search(name)):
             close = ["count"]
         if close:
-            raise InputError(
-                f"line {line}: there is no column '{close[0]}', but there is {shown(name)}. Rename "
-                f"it if that is what it holds, and remove it if not."
-            )
+            raise _renaming(name, close[0], line)
+
+
+def _check_no_counts(
+    rows: list[list[str]], names: list[str], wanted: Sequence[str], line: int
+) -> None:
+    """Counts under an unknown name must not be read as one shot a row.
+
+    Single shots repeat, unless the chain is long; and their index or time does not go up and down.
+    """
+    known = [position for position, name in enumerate(names) if name in wanted]
+    if len({tuple(row[position] for position in known) for row in rows}) < len(rows):
+        return
+    for position, name in enumerate(names):
+        column = [row[position].strip(_WRAPPING) for row in rows if position < len(row)]
+        if name in wanted or not all(re.fullmatch(r"\d{1,15}([.,]0*)?", cell) for cell in column):
+            continue
+        values = [float(cell.replace(",", ".")) for cell in column]
+        if values != sorted(values):
+            raise _renaming(name, "count", line)
+
+
+def _renaming(name: str, meant: str, line: int) -> InputError:
+    return InputError(
+        f"line {line}: there is no column '{meant}', but there is {shown(name)}. Rename it if that "
+        "is what it holds, and remove it if not."
+    )

@@ -21,10 +21,12 @@ def load_target(path: FilePath, *, d: int = 2) -> MPO:
         content = read_bytes(path)
         if is_npz(content):
             return parse_state(content)
-        return from_numpy(parse_npy(content) if is_npy(content) else _amplitudes(content), d=d)
+        return state_from_numpy(
+            parse_npy(content) if is_npy(content) else _amplitudes(content), d=d
+        )
 
 
-def from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
+def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
     """The MPO of a state vector, which is normalised, or of a density matrix of trace 1."""
     array = np.asarray(array)
     if array.dtype.kind not in "iufc" or not np.isfinite(array).all():

@@ -34,7 +34,8 @@ def content_lines(text: str, title: Callable[[str], bool]) -> tuple[list[str], c
     """The lines that are not empty, a comment or a title, with spaces as their only separators."""
     for separator in ',;"[]':
         text = text.replace(separator, " ")
-    kept, numbers, titles = [], [], 0
+    kept: list[str] = []
+    numbers, titles = [], 0
     for number, line in enumerate(lines(text), 1):
         line = line.partition("#")[0].strip()
         if not line:
