@@ -46,6 +46,8 @@ class Ascent(Stage):
         self.likelihood, self.held_out = likelihood, held_out
         self.tolerance, self.max_iterations, self.rival = tolerance, max_iterations, rival
         self.label = f"κ={size.kappa} K={size.kraus} penalty={size.penalty:g}, {likelihood.data.shots:,} shots"
+        # Further Kraus operators add parameters, but mostly ones that positivity holds near 0.
+        self.freedom = model.degrees_of_freedom * min(1, 2 / size.kraus)
         self.optimizer: lbfgs.State | None = None
         self.iterations = self.evaluations = 0
         #: The penalised loss and the held-out loss at the end of the last epoch.
@@ -56,9 +58,10 @@ class Ascent(Stage):
         objective = partial(self.likelihood.objective, self.model, self.size.penalty)
         state = self.optimizer or lbfgs.start(objective, self.x)
         self.loss = state["value"]
+        resolution = 0.01 * self.tolerance * self.freedom / self.likelihood.data.shots
         for _ in range(min(EPOCH_ITERATIONS, self.max_iterations - self.iterations)):
             had_memory = len(state["steps"]) > 0
-            state = lbfgs.iterate(objective, state)
+            state = lbfgs.iterate(objective, state, resolution)
             self.iterations += 1
             if not state["step_size"] and not had_memory:
                 break
@@ -68,7 +71,7 @@ class Ascent(Stage):
         assert self.optimizer is not None
         gain = (self.loss - self.optimizer["value"]) * self.likelihood.data.shots
         self.loss = self.optimizer["value"]
-        self.converged = gain < self.tolerance * self.model.degrees_of_freedom
+        self.converged = gain < self.tolerance * self.freedom
         metrics = {
             "loss": self.loss,
             "step_size": self.optimizer["step_size"],
@@ -79,10 +82,7 @@ class Ascent(Stage):
         if self.held_out is not None:
             previous, self.score = self.score, self.held_out.value(self.train())
             metrics["held_out_loss"] = self.score
-            self.converged |= (
-                self.score > max(previous, self.rival)
-                and gain < 0.1 * self.model.degrees_of_freedom
-            )
+            self.converged |= self.score > max(previous, self.rival) and gain < 0.1 * self.freedom
         self.done = self.converged or self.iterations >= self.max_iterations
         if self.done:
             self.optimizer = None

@@ -52,13 +52,18 @@ def _direction(gradient: Tensor, steps: Tensor, changes: Tensor) -> Tensor:
     return -(scaled + second @ steps)
 
 
-def iterate(objective: Objective, state: State) -> State:
-    """The state after one iteration. If no step gains, its step size is 0 and its memory empty."""
+def iterate(objective: Objective, state: State, resolution: float = 0.0) -> State:
+    """The state after one iteration. If no step gains, its step size is 0 and its memory empty.
+
+    Steps that promise to gain less than `resolution` are not tried.
+    """
     steps, changes = state["steps"], state["changes"]
     direction = _direction(state["gradient"], steps, changes)
     slope = float(direction @ state["gradient"])
     size, evaluations = 1.0, state["evaluations"]
-    for _ in range(_TRIALS if slope < 0 else 0):
+    for _ in range(_TRIALS):
+        if not -slope * size > resolution:
+            break
         x = state["x"] + size * direction
         value, gradient = objective(x)
         evaluations += 1

@@ -1,10 +1,13 @@
-"""Maximum likelihood on a purified MPO: its options, and its result."""
+"""Maximum likelihood on a purified MPO: its options."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torchqst import checks, limits
 from torchqst.solvers.base import Problem, Solver
+from torchqst.solvers.size_search import SizeSearch
+
+_MOST_KRAUS = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,9 +24,8 @@ class MLE:
     name: ClassVar[str] = "mle"
 
     def __post_init__(self) -> None:
-        if self.kraus != "auto":
-            checks.integer_or_auto("solver.kraus", self.kraus)
-            checks.integer("solver.kraus", self.kraus, maximum=256)
+        kraus = checks.integer_or_auto("solver.kraus", self.kraus)
+        checks.integer("solver.kraus", kraus or 1, maximum=_MOST_KRAUS)
         if self.penalty != "auto":
             checks.number("solver.penalty", self.penalty, low=0)
         checks.number("solver.holdout", self.holdout, low=0, high=0.9)
@@ -33,6 +35,4 @@ class MLE:
         checks.choice("solver.precision", self.precision, ("auto", "single", "double"))
 
     def start(self, problem: Problem) -> Solver:
-        from torchqst.solvers.size_search import SizeSearch
-
         return SizeSearch(problem, self)

@@ -42,3 +42,11 @@ def least_squares_limit(reason: str) -> Notice:
         f"Least squares is past its limit here: {reason}. The result may be no closer to the state "
         "than the maximally mixed one. Use solver=mle, or more shots.",
     )
+
+
+def schedule_unused() -> Notice:
+    return Notice(
+        "schedule_unused",
+        "solver=mle makes its own line search, so the schedule had no effect. It is for "
+        "solver=pgd and solver=psgd.",
+    )

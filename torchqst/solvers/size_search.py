@@ -1,130 +1,211 @@
-"""The plan of maximum likelihood."""
+"""The plan of maximum likelihood: choose κ, K and the penalty on held-out shots, then fit all.
+
+A lead is counted in standard errors of the paired held-out difference. A larger model must lead by
+one; a smaller one need only tie. docs/solvers.md tells the search in words.
+"""
 
 import math
-from collections.abc import Generator, Iterator
-from typing import TypeAlias
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from torchqst import states
-from torchqst.errors import InputError
-from torchqst.randomness import stream
+from torchqst.errors import InputError, Notice
 from torchqst.solvers import notices
 from torchqst.solvers.ascent import Ascent, Size
 from torchqst.solvers.base import Fit, Problem, Scores, Solver
-from torchqst.solvers.baselines import product_of_marginals
-from torchqst.solvers.initialization import AutoInit
-from torchqst.solvers.isometry import Isometries
-from torchqst.solvers.likelihood import Likelihood
-from torchqst.solvers.mle import MLE
-from torchqst.solvers.purify import purify, purify_product
-from torchqst.tensor import PurifiedMPO, trains
+from torchqst.solvers.schedules import LineSearch
+from torchqst.solvers.trials import Fitting, Trials
+from torchqst.tensor import trains
 
-Trials: TypeAlias = Generator[Ascent, None, Ascent]
+if TYPE_CHECKING:
+    from torchqst.solvers.mle import MLE
+
+_KAPPAS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_MOST_KRAUS = 32
+# Nats gained over the product state a degree of freedom. Noise alone gives 1/2. Below the first
+# figure the fit is mostly noise, and above the second a penalty could only bias it.
+_WEAK, _STRONG = 3.0, 10.0
+_MOST_PENALTY = 4096.0
 
 
 class SizeSearch(Solver):
-    def __init__(self, problem: Problem, options: MLE) -> None:
+    def __init__(self, problem: Problem, options: "MLE") -> None:
         super().__init__(problem)
-        self.options = options
-        if not options.holdout and (
-            problem.max_bond is None or "auto" in (options.kraus, options.penalty)
-        ):
+        self.kappa = problem.max_bond and math.isqrt(problem.max_bond)
+        self.kraus = None if options.kraus == "auto" else int(options.kraus)
+        self.penalty = None if options.penalty == "auto" else float(options.penalty)
+        if not options.holdout and None in (self.kappa, self.kraus, self.penalty):
             raise InputError(
-                "with solver.holdout=0 nothing can be chosen: give max_bond, solver.kraus and solver.penalty."
+                "with solver.holdout=0 nothing can be chosen: give max_bond, solver.kraus and "
+                "solver.penalty."
             )
-        parts = problem.split(options.holdout) if options.holdout else (problem.data,)
-        self.likelihood, *rest = (self._likelihood(part) for part in parts)
-        self.held_out = rest[0] if rest else None
-        self.product = purify_product(product_of_marginals(self.likelihood.data, problem.device))
-        self.best = None
-
-    def _likelihood(self, data):
-        return Likelihood(data, self.problem.device, self.problem.group, self.options.precision)
-
-    def _trial(self, size, start, noise=0.1, rival=math.inf, likelihood=None, loose=3):
-        data = self.problem.data
-        model = Isometries(data.n, data.d, size.kappa, size.kraus, self.problem.device)
-        x = model.parameters(start, noise, stream(self.problem.seed, "trial", len(self.stages)))
-        stage = Ascent(
-            size,
-            model,
-            x,
-            likelihood or self.likelihood,
-            None if likelihood else self.held_out,
-            tolerance=loose * self.options.tolerance,
-            max_iterations=self.options.max_iterations,
-            rival=rival,
-        )
-        yield stage
-        return stage
+        self.options = options
+        self.trials = Trials(problem, options)
+        self.chosen: Ascent | None = None
+        self.capped = False
 
     def plan(self) -> Iterator[Ascent]:
-        problem, o = self.problem, self.options
-        d = problem.data.d
-        fixed = problem.max_bond and math.isqrt(problem.max_bond)
-        kraus = 2 if o.kraus == "auto" else o.kraus
-        penalty = 0.0 if o.penalty == "auto" else o.penalty
-        start = self.product
-        if not isinstance(problem.init, AutoInit):
-            rng = stream(problem.seed, "init")
-            start = problem.init.state(self.likelihood.data, (fixed or 2) ** 2, rng, problem.device)
-            if not isinstance(start, PurifiedMPO):
-                start = purify(start, fixed or 2, kraus, rng)
-        best = None
-        for kappa in [fixed] if fixed else [2, 3, 4, 6, 8, 12, 16]:
-            if best is None:
-                t = yield from self._trial(Size(kappa, kraus, penalty), start, 0.5)
-            else:
-                t = yield from self._trial(
-                    best.size._replace(kappa=kappa), best.purification(), rival=best.score
-                )
-                if t.score >= best.score:
-                    break
-            self.best = best = t
-            moves = []
-            if o.kraus == "auto":
-                moves += [
-                    lambda s: s._replace(kraus=s.kraus // 2),
-                    lambda s: s._replace(kraus=s.kraus * 2),
-                ]
-            if o.penalty == "auto":
-                moves += [
-                    lambda s: s._replace(
-                        penalty=max(4, 4 * s.penalty),
-                        kraus=max(s.kraus, 4) if o.kraus == "auto" else s.kraus,
-                    )
-                ]
-            for move in moves:
-                while 1 <= (size := move(best.size)).kraus <= 8 and size.penalty < 2000:
-                    t = yield from self._trial(size, best.purification(), rival=best.score)
-                    if t.score >= best.score:
-                        break
-                    self.best = best = t
-            if kappa >= d ** (problem.data.n // 2) and best.size.kraus == 1:
-                break
-        if self.held_out:
-            yield from self._trial(
-                best.size, best.purification(), likelihood=self._likelihood(problem.data), loose=1
+        trials, data = self.trials, self.problem.data
+        trials.count, self.chosen = 0, None
+        top = self.kappa or math.isqrt(int(self.options.bond_cap))
+        kappa = self.kappa or min(2, top)
+        first = self._resized(Size(kappa, self.kraus or 2, self.penalty or 0.0), kappa)
+        if trials.held_out is None:
+            self.chosen = yield from (
+                trials.first(first) if top > 1 else trials.product(first.kraus)
             )
+            return
+        self.product = best = yield from trials.product(self.kraus or data.d)
+        if top > 1 and data.n > 1:
+            best = yield from self._tune(
+                (yield from self._escape((yield from trials.first(first))))
+            )
+        if self.kappa is None and best is not self.product:
+            clear = trials.lead(best, self.product) > notices.SIGNIFICANCE
+            best = (yield from self._grow(best, top)) if clear else self.product
+        if best is self.product and self.kraus is None:
+            best = yield from self._shrink_kraus(best)
+        self.chosen = best
+        full = (data.d * best.size.kraus) ** min(data.n // 2, 16)
+        self.capped = self.kappa is None and top == best.size.kappa < full
+        yield from trials.on_all_shots(best)
+
+    def _signal(self, trial: Ascent) -> float:
+        return self.trials.gain(trial, self.product) / trial.model.degrees_of_freedom
+
+    def _escape(self, trial: Ascent) -> Fitting:
+        """Start once more, on all the shots, if a first fit found no more than noise.
+
+        Weak long-range correlations, as a W state has, can hide in a subset of the shots.
+        """
+        if self._signal(trial) > 1 or not self.trials.subsets:
+            return trial
+        again = yield from self.trials.cold(trial.size, subsets=False)
+        return again if again.loss < trial.loss else trial
+
+    def _grow(self, best: Ascent, top: int) -> Fitting:
+        """Raise κ while that gains, then see whether the larger fit only left a local minimum."""
+        trials, smaller = self.trials, None
+        for kappa in sorted({min(kappa, top) for kappa in _KAPPAS}):
+            if kappa <= best.size.kappa:
+                continue
+            if best.model.kappa < best.size.kappa:
+                break
+            trial = yield from trials.warm(self._resized(best.size, kappa), best, best)
+            # A gain on the fitted shots of twice what noise gives deserves a second look.
+            added = trial.freedom - best.freedom
+            if trials.lead(trial, best) > 1 or trials.gain(trial, best) > added > 0:
+                trial = yield from self._tune(trial)
+            if trials.lead(trial, best) <= 1:
+                break
+            best, smaller = trial, best.size.kappa
+        if smaller is not None:
+            trial = yield from trials.warm(self._resized(best.size, smaller), best, best)
+            if trial.score <= best.score:
+                best = yield from self._tune(trial)
+        return best
+
+    def _resized(self, size: Size, kappa: int) -> Size:
+        """The penalty can vanish only for a site map of full rank, so it comes with a large K."""
+        kraus = self._full_kraus(kappa) if size.penalty and self.kraus is None else size.kraus
+        return Size(kappa, kraus, size.penalty)
+
+    def _full_kraus(self, kappa: int) -> int:
+        """d·κ² Kraus operators give every site map."""
+        d = self.problem.data.d
+        return min(d * kappa**2, max(_MOST_KRAUS, 4 * d))
+
+    def _tune(self, start: Ascent) -> Fitting:
+        """The best K and penalty at the κ of `start`."""
+        if start.size.penalty:
+            return start if self.penalty else (yield from self._walk(start, None))
+        best = start if self.kraus else (yield from self._shrink_kraus(start))
+        signal, is_pure = self._signal(start), best.size.kraus == 1
+        if self.penalty is None and signal < (_WEAK if is_pure else _STRONG):
+            # 4·d² is the Gaussian prior of a random site map with κ = K = 2.
+            size = start.size._replace(penalty=4.0 * self.problem.data.d**2)
+            trial = yield from self.trials.warm(self._resized(size, size.kappa), start, best)
+            trial = yield from self._walk(trial, best)
+            if self.trials.lead(trial, best) > (0 if is_pure else -2 if signal < _WEAK else 1):
+                return trial
+        return best if self.kraus or best is not start else (yield from self._raise_kraus(best))
+
+    def _shrink_kraus(self, best: Ascent) -> Fitting:
+        while best.size.kraus > 1:
+            size = best.size._replace(kraus=best.size.kraus // 2)
+            trial = yield from self.trials.warm(size, best, best)
+            # Spare Kraus operators turn noise into mixedness, and half the time win by luck on the
+            # held-out shots. They must also gain more on the fitted shots than noise would.
+            spare = best.model.degrees_of_freedom - trial.model.degrees_of_freedom
+            needed = 2 if self.trials.gain(best, trial) < spare / 3 else 0
+            if self.trials.lead(best, trial) > needed:
+                break
+            best = trial
+        return best
+
+    def _raise_kraus(self, best: Ascent) -> Fitting:
+        most = self._full_kraus(best.size.kappa)
+        while best.size.kraus < most:
+            size = best.size._replace(kraus=min(most, 2 * best.size.kraus))
+            trial = yield from self.trials.warm(size, best, best)
+            if self.trials.lead(trial, best) <= 1:
+                break
+            best = trial
+        return best
+
+    def _walk(self, start: Ascent, unpenalized: Ascent | None) -> Fitting:
+        """Double the penalty while that gains, or else quarter it."""
+        trials, best = self.trials, start
+        too_strong = unpenalized is not None and trials.lead(unpenalized, start) > 2
+        while not too_strong and best.size.penalty < _MOST_PENALTY:
+            trial = yield from trials.warm(
+                best.size._replace(penalty=2 * best.size.penalty), best, best
+            )
+            # Until the fit clearly beats the product state, more penalty is the safer side.
+            unclear = trials.lead(best, self.product) < notices.SIGNIFICANCE
+            if trials.lead(trial, best) <= (-1 if unclear else 1):
+                break
+            best = trial
+            if trials.gain(best, self.product) < 1:
+                break
+        while best.size.penalty <= start.size.penalty and best.size.penalty >= 4:
+            trial = yield from trials.warm(
+                best.size._replace(penalty=best.size.penalty / 4), best, best
+            )
+            if trials.lead(trial, best) <= 1.5:
+                break
+            best = trial
+        return best
 
     def fit(self) -> Fit:
-        data = self.problem.data
-        best = self.best or self.stage
-        final = self.stage if self.done else best
-        judge = self.held_out or self.likelihood
+        trials, data, latest = self.trials, self.problem.data, self.stage
+        fits = [stage for stage in self.stages if isinstance(stage, Ascent)]
+        assert isinstance(latest, Ascent)
+        chosen = self.chosen or min(reversed(fits), key=lambda stage: stage.score)
+        final = latest if self.chosen else chosen
         mixed = states.maximally_mixed(data.n, data.d).to(self.problem.device)
-        stacks = [
-            best.train(),
-            trains.stack(self.product.to_mpo().to_train()),
-            trains.stack(mixed.to_train()),
-        ]
-        values = [judge.value(s) for s in stacks]
-        warnings = [] if self.done else [notices.stopped_early()]
-        if self.held_out and values[0] + 2 * judge.standard_error(*stacks[:2]) > values[1]:
-            warnings.append(notices.no_better_than_product())
+        stacks = [trains.stack(state.to_train()) for state in (trials.marginals.to_mpo(), mixed)]
+        judge = trials.held_out or trials.fitted
+        values = [judge.value(train) for train in (chosen.train(), *stacks)]
+        scores = Scores("negative log-likelihood a shot", trials.held_out is not None, *values)
+
+        warnings: list[Notice] = []
+        if not self.done:
+            warnings.append(notices.stopped_early())
+        elif not final.converged:
+            warnings.append(notices.out_of_iterations(final.max_iterations))
+        if self.capped:
+            warnings.append(notices.bond_capped(self.options.bond_cap))
+        if trials.held_out and data.n > 1:
+            margin = notices.SIGNIFICANCE * judge.standard_error(chosen.train(), stacks[0])
+            if chosen.size.kappa == 1 or scores.fit + margin >= scores.product:
+                warnings.append(notices.no_better_than_product())
+        if not isinstance(self.problem.schedule, LineSearch):
+            warnings.append(notices.schedule_unused())
         purification = final.purification()
         return Fit(
             purification.to_mpo(),
-            Scores("negative log-likelihood a shot", self.held_out is not None, *values),
+            scores,
             {
                 "max_bond": final.model.kappa**2,
                 "kraus": final.size.kraus,
@@ -132,5 +213,5 @@ class SizeSearch(Solver):
             },
             warnings,
             purification,
-            (best.current(), self.held_out.data) if self.held_out else None,
+            (chosen.current(), trials.held_out.data) if trials.held_out else None,
         )
