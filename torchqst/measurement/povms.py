@@ -1,4 +1,4 @@
-"""The local measurements, by name."""
+"""The measurements, by name. The local ones are made here."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,8 +7,34 @@ import numpy as np
 
 from torchqst import checks, limits
 from torchqst.errors import InputError
+from torchqst.measurement.designs import sic
+from torchqst.measurement.designs.moments import design_error
+from torchqst.measurement.global_povm import (
+    from_stabilizers,
+    from_vectors,
+    global_haar,
+    global_sic,
+    mub,
+    stabilizer,
+)
 from torchqst.measurement.local import LocalPOVM
 from torchqst.randomness import haar_unitaries, stream
+
+__all__ = [
+    "design_error",
+    "from_bases",
+    "from_effects",
+    "from_stabilizers",
+    "from_unitaries",
+    "from_vectors",
+    "global_haar",
+    "global_sic",
+    "local_haar",
+    "local_sic",
+    "mub",
+    "pauli",
+    "stabilizer",
+]
 
 PAULI_LABELS = "XYZ"
 # Rows are ⟨outcome 0| and ⟨outcome 1| of X, Y and Z; outcome 0 is eigenvalue +1.
@@ -51,16 +77,21 @@ def from_effects(
 
 
 def local_sic(n: int, d: int = 2) -> LocalPOVM:
-    """The SIC-POVM on each site. For qubits it is the paper's, whose outcome 0 is |0⟩⟨0|/2."""
-    if d != 2:
-        raise InputError("the local SIC-POVM is for qubits.")
-    phases = np.exp(2j * np.pi * np.arange(3) / 3)
-    kets = np.array([[1, 0]] + [[(1 / 3) ** 0.5, (2 / 3) ** 0.5 * phase] for phase in phases])
+    """The SIC-POVM on each site. For qubits it is the paper's, whose outcome 0 is |0⟩⟨0|/2.
+
+    For qudits, outcome a·d + b belongs to X^a·Z^b·ψ, with the fiducial ψ of docs/designs.md.
+    """
+    d = checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    if d == 2:
+        phases = np.exp(2j * np.pi * np.arange(3) / 3)
+        kets = np.array([[1, 0]] + [[(1 / 3) ** 0.5, (2 / 3) ** 0.5 * phase] for phase in phases])
+    else:
+        kets = sic.orbit(sic.fiducial(d))
     return from_effects(_projectors(kets.conj()) / d, n, name="local SIC-POVM")
 
 
 def from_bases(bases: Sequence[str] | np.ndarray) -> LocalPOVM:
-    """Pauli settings, as strings such as "XZY" or as integers (settings, n) with X, Y, Z = 0, 1, 2."""
+    """Pauli settings: strings such as "XZY", or integers (settings, n) with X, Y, Z = 0, 1, 2."""
     choices = np.asarray(bases)
     if choices.dtype.kind in "US" and choices.ndim == 1 and choices.size:
         strings = np.char.upper(choices.astype(str))

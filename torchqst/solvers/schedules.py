@@ -4,8 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
+import numpy as np
+
 from torchqst import checks
+from torchqst.errors import InputError
 from torchqst.measurement import POVM
+from torchqst.measurement.designs.base import GlobalPOVM
+from torchqst.measurement.designs.moments import design_error
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,48 @@ class Constant(Geometric):
     """μ = μ₀·2^n: the geometric schedule without decay."""
 
     decay: float = field(default=1.0, init=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Theorem:
+    """The largest step that Theorem 3 allows: μ = (d-1)(d^n+1)(1-δ)·K / ((1+δ)²·d^(n+1)).
+
+    The paper joins S bases into one POVM, whose gradient is S times smaller than that of the loss
+    here. So K counts the outcomes of one setting, and the iterates are the paper's.
+    `delta` "auto" measures δ, which is 0 for an exact design.
+    """
+
+    delta: float | str = "auto"
+    backtracks: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.delta != "auto" and checks.number("schedule.delta", self.delta, low=0, high=1) == 1:
+            raise InputError("schedule.delta must be below 1, where the theorem's step becomes 0.")
+
+    def step_size(self, context: StepContext) -> float:
+        povm = context.povm
+        if not isinstance(povm, GlobalPOVM) or np.ptp(povm.traces()) > 1e-5:
+            raise InputError(
+                "schedule=theorem is for global designs, whose vectors have equal lengths, and "
+                f"not for {povm.name}. Use schedule=line_search."
+            )
+        delta = _measured_delta(povm) if self.delta == "auto" else float(self.delta)
+        d, size = povm.d, povm.dimension
+        return (d - 1) * (size + 1) * (1 - delta) * povm.outcomes / ((1 + delta) ** 2 * d * size)
+
+
+def _measured_delta(povm: GlobalPOVM) -> float:
+    way_out = "Use schedule=line_search, or schedule.delta=0 for the step of an exact design."
+    try:
+        delta = design_error(povm, 2)
+    except InputError as error:
+        raise InputError(f"schedule=theorem: {error} {way_out}") from None
+    if delta > 1 - 1e-6:
+        raise InputError(
+            f"schedule=theorem needs a 2-design with δ < 1, but for {povm.name} it is "
+            f"{delta:.3g}; more settings would lower it. {way_out}"
+        )
+    return delta
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,93 @@
+"""How far a set of vectors is from a t-design."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from torchqst import checks
+from torchqst.errors import InputError
+from torchqst.measurement.designs.base import GlobalPOVM
+from torchqst.measurement.designs.vectors import as_vectors
+from torchqst.measurement.povm import POVM
+from torchqst.randomness import complex_normal, stream
+
+_MOST_ENTRIES = 2**25
+_DENSE_RANK = 200
+_ROUNDING = 1e-10
+
+
+def design_error(measurement: POVM | np.ndarray, t: int = 2) -> float:
+    """The paper's δ: the least with (1 - δ)·Haar ≤ mean of (|w⟩⟨w|)^⊗t ≤ (1 + δ)·Haar.
+
+    `measurement` is a global POVM, or any vectors (count, dimension). The w are the vectors at
+    length 1, and the mean weighs each by its squared length. The theorems need δ < 1.
+
+    >>> from torchqst.measurement import povms
+    >>> [round(design_error(povms.global_sic(2), t), 6) for t in (2, 3)]
+    [0.0, 1.0]
+    """
+    t = checks.integer("t", t, maximum=8)
+    if isinstance(measurement, GlobalPOVM):
+        return _of_povm(measurement, t)
+    if isinstance(measurement, POVM):
+        raise InputError(f"δ is measured for global measurements, not for {measurement.name}.")
+    return _of_vectors(as_vectors(measurement), t)
+
+
+@lru_cache(maxsize=1)
+def _of_povm(povm: GlobalPOVM, t: int) -> float:
+    if t <= 2 and _is_isotropic(povm):
+        return 0.0
+    _check_size(povm.settings * povm.outcomes, povm.dimension, t)
+    return _of_vectors(povm.vectors(), t)
+
+
+def _is_isotropic(povm: GlobalPOVM) -> bool:
+    """Whether F(X) ∝ X + tr(X)·I, which marks a 2-design. One random X tells, at any size."""
+    weights = np.full(povm.settings, 1 / povm.settings)
+    probe = stream(0, "probe").standard_normal([povm.d**2] * povm.n)
+    mapped = povm.frame_map(weights, torch.device("cpu"))(torch.from_numpy(probe)).numpy()
+    probe.flat[0] *= povm.dimension + 1
+    misfit = abs(mapped / povm.conditioning(weights)[0] - probe).max()
+    return bool(misfit < _ROUNDING * povm.dimension and np.ptp(povm.traces()) < _ROUNDING)
+
+
+def _check_size(count: int, size: int, t: int) -> None:
+    if count * math.comb(size + t - 1, t) > _MOST_ENTRIES:
+        raise InputError(
+            f"δ for t = {t} of {count:,} vectors of dimension {size:,} takes "
+            f"{count * math.comb(size + t - 1, t):,} numbers, and the limit is {_MOST_ENTRIES:,}."
+        )
+
+
+def _of_vectors(vectors: np.ndarray, t: int) -> float:
+    vectors = vectors.reshape(-1, vectors.shape[-1])
+    _check_size(*vectors.shape, t)
+    norms = np.linalg.norm(vectors, axis=1)
+    vectors, norms = vectors[norms > 0], norms[norms > 0]
+    # The rows of `powers` are the w^⊗t in an orthonormal basis of the symmetric subspace, on which
+    # the Haar mean is I / rank.
+    monomials = np.array(list(itertools.combinations_with_replacement(range(vectors.shape[1]), t)))
+    rank = len(monomials)
+    repeats = np.tril(monomials[:, :, None] == monomials[:, None, :]).sum(2).prod(1)
+    powers = np.outer(
+        norms / np.linalg.norm(norms), np.sqrt(rank * math.factorial(t) / repeats) + 0j
+    )
+    for factor in monomials.T:
+        powers *= (vectors / norms[:, None])[:, factor]
+    if rank <= _DENSE_RANK:
+        return float(abs(np.linalg.eigvalsh(powers.conj().T @ powers) - 1).max())
+
+    def excess(x: np.ndarray) -> np.ndarray:
+        return ((powers @ x).conj() @ powers).conj() - x
+
+    start = complex_normal(stream(0, "probe"), (rank,))
+    # Lanczos cannot converge on rounding error.
+    if (largest := float(abs(excess(start)).max())) < _ROUNDING:
+        return largest
+    operator = LinearOperator((rank, rank), excess, dtype=complex)
+    return float(abs(eigsh(operator, 1, v0=start, tol=1e-6, return_eigenvectors=False)[0]))
