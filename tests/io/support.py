@@ -24,10 +24,10 @@ def saved(folder, content, name="counts.csv"):
     return path
 
 
-def fidelity(data, vector):
-    """⟨ψ|ρ|ψ⟩ of the default reconstruction; site 0 is the most significant factor of ψ."""
+def fidelity(data, vector, **options):
+    """⟨ψ|ρ|ψ⟩ of the reconstruction; site 0 is the most significant factor of ψ."""
     vector = np.asarray(vector)
-    return (vector.conj() @ dense.matrix(qst.reconstruct(data).state) @ vector).real
+    return (vector.conj() @ dense.matrix(qst.reconstruct(data, **options).state) @ vector).real
 
 
 def misfit(data, rho):

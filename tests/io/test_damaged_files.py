@@ -62,6 +62,8 @@ def refusal(path, read=read_measurements, **options):
         (HEADER + "XIY,011,4\n", "line 3.*'I'"),
         (HEADER + "012,011,4\n", "line 3.*tools disagree"),
         (HEADER + "XZY,1 -1 1,4\n", "line 3.*eigenvalue"),
+        (HEADER + "#N/A,011,4\n", "line 3.*'#N/A'"),
+        ("run,basis,outcome,count\n1,XZY,010,3\n#2,XZY,011,4\n", "line 3.*comment"),
         (HEADER + "Total,,37\n", "line 3.*'Total'"),
         (HEADER + "XZY,0\x0011,4\n", "line 3.*zero byte"),
         ('basis,outcome,count,note\nXZY,010,3,"a\nXZY,011,4,b\n', "line 2.*quote"),
@@ -105,6 +107,8 @@ def test_the_cause_is_named(tmp_path, content, message):
         ("0 1 2\n0 12\n", "line 2.*2 sites"),
         ("0 1 2\n0 257 1\n", "line 2.*contains 257"),
         ("0 1 2\nlost lock\n0 1 1\n", "line 2"),
+        ("0 1 2\n#N/A 1 1\n", "line 2.*must be digits"),
+        ("q0 q1 count\n0 1 2\n0 3 1\n", "line 1.*holds counts"),
         ("XZY 010\nZZZ 011\n", "line 1"),
     ],
 )

@@ -26,11 +26,14 @@ def test_text_pairs_load_and_agree_with_their_states(public_data, folder):
     assert misfit(data, np.outer(vector, vector.conj())) < 2
 
 
-def test_the_pure_qucumber_state(public_data):
+@pytest.mark.parametrize("pure", [True, False], ids=["as a pure state", "with the defaults"])
+def test_the_pure_qucumber_state(public_data, pure):
     shots, bases, psi = (public_data / "qucumber" / name for name in PAIRS["qucumber"])
     vector = np.loadtxt(psi) @ [1, 1j]
     assert np.allclose(dense.matrix(load_target(psi)), np.outer(vector, vector.conj()))
-    assert fidelity(read_measurements(shots, bases=bases, format="qucumber"), vector) > 0.99
+    options = {"solver": qst.MLE(kraus=1), "max_bond": 4} if pure else {}
+    data = read_measurements(shots, bases=bases, format="qucumber")
+    assert fidelity(data, vector, **options) > 0.99
 
 
 def test_the_mixed_qucumber_state(public_data):

@@ -13,7 +13,7 @@ from torchqst import states
 from torchqst.cli.inputs import read_data, with_readout
 from torchqst.errors import InputError
 from torchqst.io import check_writable, read_measurements, write_measurements
-from torchqst.measurement import Counts, LocalPOVM, povms, simulate
+from torchqst.measurement import Counts, LocalPOVM, global_povm, povms, simulate
 from torchqst.measurement.readout import fold_readout
 from torchqst.randomness import haar_unitaries
 
@@ -80,6 +80,29 @@ def test_npz_keeps_any_local_povm_to_the_bit(tmp_path_factory, seed, n, kind):
         assert np.array_equal(getattr(read.povm, name), getattr(povm, name))
     for name in ("outcomes", "counts", "setting"):
         assert np.array_equal(getattr(read, name), getattr(data, name))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [global_povm.global_sic, global_povm.mub, global_povm.stabilizer, global_povm.global_haar],
+)
+def test_global_measurements_go_to_npz(tmp_path, make):
+    data, path = random_counts(make(2), np.random.default_rng(0)), tmp_path / "a.npz"
+    write_measurements(path, data)
+    for povm in (None, make):
+        read = read_measurements(path, povm=povm)
+        assert np.allclose(read.povm.vectors(), data.povm.vectors())
+        for name in ("outcomes", "counts", "setting"):
+            assert np.array_equal(getattr(read, name), getattr(data, name))
+    for options, message in (
+        ({"povm": global_povm.global_haar(2, seed=1)}, "its own measurement"),
+        ({"sites": [0]}, "jointly"),
+        ({"readout": CONFUSION}, "local measurements"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_measurements(path, **options)
+    with pytest.raises(InputError, match=r"Use \.npz"):
+        check_writable(tmp_path / "a.csv", data.povm)
 
 
 def test_written_files_follow_the_specification(tmp_path):
@@ -180,6 +203,15 @@ def test_qiskit_keys_in_files(tmp_path):
     for content in ('{"XZY": {"0x3": 5}}', '{"XZY": {"0 1 1": 5}}'):
         with pytest.raises(InputError, match="format=qiskit"):
             read_measurements(saved(tmp_path, content, "a.json"))
+
+
+def test_the_order_of_a_calibration_beside_qiskit_data_is_asked_for(tmp_path):
+    data = saved(tmp_path, '{"ZZ": {"01": 5}}', "a.json")
+    readout = saved(tmp_path, '{"00": {"00": 9, "01": 1}, "11": {"11": 9}}', "b.json")
+    with pytest.raises(InputError, match=r"readout\.format=qiskit"):
+        read_measurements(data, format="qiskit", readout=readout)
+    povm = read_measurements(data, format="qiskit", readout=readout, readout_format="qiskit").povm
+    assert np.allclose(povm.effects[:, 2, 1, 0, 0], [0.1, 0])
 
 
 def test_randommeas_conventions(tmp_path):

@@ -135,7 +135,7 @@ def _single_digits(cells: Sequence[str], width: int) -> np.ndarray | None:
 def _numbers(cells: Sequence[str], width: int) -> np.ndarray | None:
     """Numbers of several digits, or floats as numpy.savetxt writes them."""
     joined = _joined(cells)
-    if width == 1 or not all(cells) or re.search(rb"\s0\d", b" " + joined):
+    if width == 1 or not all(map(str.strip, cells)) or re.search(rb"\s0\d", b" " + joined):
         return None
     with suppress(ValueError):
         values = np.loadtxt(cells, comments=None, ndmin=2)

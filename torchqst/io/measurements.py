@@ -19,9 +19,9 @@ from torchqst.io.arrays import Archive, is_npy, is_npz
 from torchqst.io.atomic import atomic_write
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import POVMSpec, Record, Sites, indices, is_pauli
-from torchqst.io.source import FilePath, decode, naming, option, read_bytes
+from torchqst.io.source import FilePath, check_readable, decode, naming, option, read_bytes
 from torchqst.io.table import find_header
-from torchqst.measurement import POVM, Counts
+from torchqst.measurement import POVM, Counts, LocalPOVM
 
 _PAIRS = ("qucumber", "netket")
 _RANDOMMEAS = ("randommeas", "randommeas_bits", "randommeas_flipped")
@@ -72,10 +72,11 @@ def read_measurements(
     checks.choice("data.format", format, FORMATS)
     if clbits is not None and format != "qiskit":
         raise InputError(f"clbits is for Qiskit's keys: pass {option('format', 'qiskit')} too.")
-    if format == "qiskit" and readout_format == "auto" and ".json" in _suffixes(readout):
+    alike = {".json", *_suffixes(path)[:1]} & set(_suffixes(readout))
+    if format == "qiskit" and readout_format == "auto" and alike:
         raise InputError(
             f"{readout}: the data is in Qiskit's bit order; say whether this calibration is too, "
-            "with readout.format=qiskit or readout.format=json (in Python, readout_format=)."
+            "with readout.format=qiskit, or else json or csv (in Python, readout_format=)."
         )
     confusion = as_confusion(readout, readout_format)
     with naming(path):
@@ -153,8 +154,12 @@ def check_writable(path: FilePath, povm: POVM) -> None:
         if is_pauli(povm):
             if suffix == ".txt":
                 raise InputError("a text file of shots cannot hold bases. Use .csv, .json or .npz.")
-        elif povm.settings > 1 or povm.name.startswith("local unitaries"):
-            raise InputError(f"{suffix} cannot hold the settings of {povm.name}. Use .npz.")
+        elif (
+            povm.settings > 1
+            or not isinstance(povm, LocalPOVM)
+            or povm.name.startswith("local unitaries")
+        ):
+            raise InputError(f"{suffix} cannot describe this measurement, {povm.name}. Use .npz.")
         elif povm.width == 1 and povm.base > 10:
             raise InputError(f"in {suffix}, one outcome above 9 would read as two sites. Use .npz.")
 
@@ -169,6 +174,7 @@ def write_measurements(path: FilePath, data: Counts) -> None:
     suffixes = _suffixes(path)
     with naming(path):
         content = _WRITERS[suffixes[0]](data)
+        check_readable(len(content))
     if suffixes[-1] == ".gz":
         content = gzip.compress(content, compresslevel=3, mtime=0)
     with atomic_write(Path(path).expanduser()) as file:

@@ -1,7 +1,6 @@
 """Counts as NPZ, the one format that holds any measurement exactly."""
 
 import re
-from importlib import import_module
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from torchqst.io import cells
 from torchqst.io.arrays import Archive, npz_bytes
 from torchqst.io.record import Record, is_ideal_pauli
 from torchqst.io.source import check_rows
-from torchqst.measurement import POVM, Counts, LocalPOVM, povms
+from torchqst.measurement import Counts, LocalPOVM, povms
+from torchqst.measurement.global_povm import from_arrays
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
@@ -26,18 +26,10 @@ def parse(archive: Archive) -> Record:
     check_rows(len(outcomes))
     cells.check_width(outcomes.shape[1], "'outcomes'")
     archive.refuse_misspelt(_ROWS if "global_kind" in archive else _ROWS + _DESCRIPTIONS)
-    povm = _global(archive) if "global_kind" in archive else _local(archive, outcomes.shape[1])
+    povm = from_arrays(archive) if "global_kind" in archive else _local(archive, outcomes.shape[1])
     if povm is not None and povm.settings > 1:
         archive.need("setting")
     return Record(outcomes, archive.get("counts"), archive.get("setting"), povm)
-
-
-def _global(archive: Archive) -> POVM:
-    arrays = {name: archive[name] for name in archive if name not in _ROWS}
-    try:
-        return import_module("torchqst.measurement.global_povm").from_arrays(arrays)
-    except KeyError as error:
-        raise InputError(f"there is no array {error}, which this measurement needs.") from None
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:

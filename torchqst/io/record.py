@@ -15,6 +15,7 @@ from torchqst.io.arrays import parse_npy
 from torchqst.io.cells import Place, outcome_strings
 from torchqst.io.source import FilePath, naming, option, read_bytes, shown
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
+from torchqst.measurement.designs.base import GlobalPOVM
 from torchqst.measurement.readout import fold_readout
 
 POVMSpec: TypeAlias = FilePath | np.ndarray | POVM | Callable[[int], POVM] | None
@@ -177,8 +178,11 @@ def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
         fixed = given.effects.shape[1] == 1 and given.name != "local unitaries"
         if by_name and own.name.startswith(given.name) and (not fixed or own.name != given.name):
             return own
-    elif (own.name, own.n, own.d) == (given.name, given.n, given.d):
-        return own
+    elif isinstance(own, GlobalPOVM) and isinstance(given, GlobalPOVM):
+        ours, theirs = own.to_arrays(), given.to_arrays()
+        same = all(np.array_equal(array, theirs.get(name, ())) for name, array in ours.items())
+        if same or (by_name and own.kind == given.kind != "vectors"):
+            return own
     found = "other effects" if own.name == given.name else given.name
     raise InputError(
         f"it states its own measurement ({own.name} on {own.n} sites), but povm gives {found} on "

@@ -17,7 +17,7 @@ _MOST_DENSE_QUBITS = 16
 
 def to_numpy(state: MPO) -> np.ndarray:
     """The density matrix (d^n, d^n), in which site 0 is the most significant factor."""
-    return as_arrays([state.to_dense()])[0]
+    return state.to_dense().detach().cpu().numpy()
 
 
 def to_qiskit(state: MPO) -> Any:

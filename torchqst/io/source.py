@@ -65,6 +65,11 @@ def option(name: str, value: object) -> str:
     return f"data.{name}={str(value).replace(' ', '')} (in Python, {name}={value!r})"
 
 
+def is_comment(text: str) -> bool:
+    """Whether it starts with #, other than as a spreadsheet's errors do: #N/A, #REF!."""
+    return bool(re.match(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])", text))
+
+
 def read_bytes(path: FilePath) -> bytes:
     """The content of a file, unpacked if it is gzip."""
     try:
@@ -100,6 +105,15 @@ def check_unpacked(size: int) -> None:
     if size > limits.MAX_UNPACKED_BYTES:
         raise InputError(
             f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES:,} bytes."
+        )
+
+
+def check_readable(size: int) -> None:
+    """Refuse to write what could not be read back."""
+    if size > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"it would take {size:,} bytes, above the limit of {limits.MAX_FILE_BYTES:,}. Use "
+            ".npz, or fewer shots."
         )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.io.source import lines, shown
+from torchqst.io.source import is_comment, lines, option, shown
 
 _MOST_TITLE_LINES = 200
 _SAMPLED_ROWS = 1000
@@ -65,7 +65,8 @@ def read_table(text: str, wanted: Sequence[str]) -> Table:
     if header is None:
         number, first = next(((i, s) for i, s in enumerate(lines(text), 1) if s.strip()), (1, ""))
         raise InputError(
-            f"line {number}: expected the header {','.join(wanted)}, found {shown(first.strip())}."
+            f"line {number}: expected the header {','.join(wanted)}, found {shown(first.strip())}. "
+            f"For one shot a line without a header, pass {option('format', 'text')}."
         )
     skipped, delimiter, names = header
     _check_names(names, wanted, skipped + 1)
@@ -83,8 +84,13 @@ def read_table(text: str, wanted: Sequence[str]) -> Table:
             line, last = last + 1, skipped + 1 + reader.line_num
             if last > line:
                 _check_quotes(row, line, delimiter)
-            plain = len(row) == named and row[key][:1].isdigit() and row[0][:1] != "#"
-            if not plain:
+            whole = len(row) == named and row[key][:1].isdigit()
+            if not whole or "#" in row[0]:
+                if whole and names[0] not in wanted and is_comment(row[0]):
+                    raise InputError(
+                        f"line {line}: {shown(row[0])} may start a comment or label a row of "
+                        "data. Remove the line or the #."
+                    )
                 if _is_filler(row, key):
                     continue
                 if len(row) < needed or "".join(row[named:]).strip():
@@ -110,7 +116,7 @@ def _is_filler(row: list[str], key: int) -> bool:
     """An empty row, a comment, or the header again where files were joined."""
     return (
         not "".join(row).strip(_WRAPPING + _END)
-        or row[0].lstrip().startswith("#")
+        or is_comment(row[0])
         or (len(row) > key and _name(row[key]) == "outcome")
     )
 

@@ -40,7 +40,7 @@ def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
         return pure_state(PurifiedMPO.from_vector(array.ravel(), d=d))
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise InputError(f"a state is a vector or a square matrix, not of shape {array.shape}.")
-    if not abs(array.trace() - 1) < 0.01:
+    if not abs(complex(array.trace()) - 1) < 0.01:
         raise InputError(f"the matrix has trace {array.trace():.4g}, but a state has trace 1.")
     return MPO.from_dense(array, d=d).normalize()
 

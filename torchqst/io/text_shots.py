@@ -1,5 +1,6 @@
 """Shots as text, one a line; QuCumber and NetKet keep their bases in a parallel file."""
 
+import itertools
 import re
 from collections.abc import Callable
 
@@ -8,7 +9,16 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.io import cells
 from torchqst.io.record import Record
-from torchqst.io.source import FilePath, check_rows, decode, lines, naming, read_bytes
+from torchqst.io.source import (
+    FilePath,
+    check_readable,
+    check_rows,
+    decode,
+    is_comment,
+    lines,
+    naming,
+    read_bytes,
+)
 from torchqst.measurement import Counts
 
 _MOST_TITLE_LINES = 20
@@ -17,6 +27,7 @@ _MOST_TITLE_LINES = 20
 def parse(text: str, bases: FilePath | None = None) -> Record:
     shots, place = content_lines(text, is_title)
     outcomes = cells.parse_outcomes(shots, place)
+    _check_no_counts(text, outcomes.shape[1])
     if bases is None:
         return Record(outcomes, place=place)
     with naming(bases):
@@ -30,6 +41,17 @@ def parse(text: str, bases: FilePath | None = None) -> Record:
     return Record.pauli(letters, outcomes, place=place)
 
 
+def _check_no_counts(text: str, width: int) -> None:
+    """A column of small counts would pass for one more site."""
+    for number, line in enumerate(itertools.islice(lines(text), _MOST_TITLE_LINES), 1):
+        names = re.findall(r"\w+", line.lower())
+        if len(names) == width and {"count", "counts"} & set(names) and line[0] != "#":
+            raise InputError(
+                f"line {number}: a column holds counts, but here each line is one shot. Join the "
+                "sites in one column, under the header outcome,count."
+            )
+
+
 def content_lines(text: str, title: Callable[[str], bool]) -> tuple[list[str], cells.Place]:
     """The lines that are not empty, a comment or a title, with spaces as their only separators."""
     for separator in ',;"[]':
@@ -37,7 +59,8 @@ def content_lines(text: str, title: Callable[[str], bool]) -> tuple[list[str], c
     kept: list[str] = []
     numbers, titles = [], 0
     for number, line in enumerate(lines(text), 1):
-        line = line.partition("#")[0].strip()
+        data, mark, rest = line.partition("#")
+        line = (data if mark and is_comment(mark + rest) else line).strip()
         if not line:
             continue
         if not kept and titles < _MOST_TITLE_LINES and title(line):
@@ -68,6 +91,7 @@ def _is_no_basis(line: str) -> bool:
 
 def dump(data: Counts) -> bytes:
     check_rows(data.shots)
+    check_readable(2 * data.povm.width * data.shots)
     if data.povm.base > 10:
         rows = cells.outcome_strings(data.outcomes, data.povm.base)
         return "".join(f"{row}\n" * k for row, k in zip(rows, data.counts, strict=True)).encode()

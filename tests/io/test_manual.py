@@ -1,0 +1,46 @@
+"""The snippets and the example that docs/formats.md and docs/sdks.md show."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from tests.io.support import saved, tally
+from torchqst import io
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def run(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
+
+
+def test_formats(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    w = np.isin(range(8), [1, 2, 4]) / 3**0.5
+    assert np.allclose(run("formats.md")["rho"], np.outer(w, w))
+    counts, calibration = blocks("formats.md", "csv")
+    readout = saved(tmp_path, calibration, "calibration.csv")
+    assert tally(io.read_measurements(saved(tmp_path, counts), readout=readout))["XZY", "010"] == 37
+
+
+def test_sdks(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run("sdks.md")
+    assert float(capsys.readouterr().out) > 0.98
+
+
+def test_calibration_rescues_forty_qubits(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["example", "--shots=700", "--calibration-shots=10000"])
+    runpy.run_path(str(ROOT / "scripts" / "example_qiskit.py"), run_name="__main__")
+    calibrated, plain = map(float, re.findall(r"fidelity.*: (\S+)", capsys.readouterr().out))
+    assert calibrated > 0.9 and plain < 0.6
