@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Protocol
 
 import torch
 
-from torchqst.errors import DivergenceError, Notice
+from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
 from torchqst.randomness import stream
 from torchqst.solvers.group import Group
@@ -142,13 +142,21 @@ class Solver(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values and tensors, valid between two epochs. Later steps do not alter it."""
-        return {"epoch": self.epoch, "stages": [stage.state_dict() for stage in self.stages]}
+        stages = [stage.state_dict() | {"label": stage.label} for stage in self.stages]
+        return {"epoch": self.epoch, "stages": stages}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a `state_dict` of the same problem and options, its tensors on any device."""
         self._plan, self.stages, self.done = self.plan(), [], False
         for saved in state["stages"]:
             self._advance()
+            planned = "nothing" if self.done else f"'{self.stages[-1].label}'"
+            if planned != f"'{saved['label']}'":
+                raise InputError(
+                    f"the checkpoint goes on with '{saved['label']}' where this solver plans "
+                    f"{planned}. Resume with the settings and the version of torchqst that wrote "
+                    "it, or start a new run from its state with init=file."
+                )
             self.stages[-1].load_state_dict(_to(saved, self.problem.device))
         self.epoch = state["epoch"]
         if self.stage.done:
