@@ -8,10 +8,11 @@ import torch
 
 from torchqst import checks, limits
 from torchqst.analysis.comparison import ErrorMonitor, check_target
+from torchqst.analysis.quantities import Observables, parse_observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
-from torchqst.result import Result, conclude
+from torchqst.result import SPLITS, Result, add_intervals, check_splits, conclude
 from torchqst.solvers import MLE, PGD, PSGD
 from torchqst.solvers.base import Method, Problem
 from torchqst.solvers.initialization import AutoInit, GivenInit, Init, RandomInit, SpectralInit
@@ -76,11 +77,17 @@ def reconstruct(
     init: str | Init | MPO | PurifiedMPO = "auto",
     schedule: str | Schedule = "line_search",
     target: MPO | None = None,
+    observables: Observables = None,
+    intervals: bool = True,
+    splits: int = SPLITS,
 ) -> Result:
     """Fit an MPO to counts. The `torchqst` command gives the same numbers for the same seed.
 
     `solver` is "mle", "pgd" or "psgd", or options such as `MLE(kraus=1)`. `max_bond` bounds the
     MPO's bond; "auto" chooses it on held-out shots. `target` is only compared with.
+
+    `observables` are expressions such as "Z0 Z1" or "entropy(0-3)", in a list or by name.
+    `intervals=False` skips the error bars, which refit the two halves of the data `splits` times.
 
     >>> import torchqst as qst
     >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
@@ -91,6 +98,9 @@ def reconstruct(
     problem = make_problem(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
     )
+    quantities = parse_observables(observables, data.n, data.d)
+    checks.flag("intervals", intervals)
+    splits = check_splits("splits", splits)
     if target is not None:
         check_target(target, data)
     monitor = None if target is None else ErrorMonitor(target.to(problem.device))
@@ -101,4 +111,9 @@ def reconstruct(
         history.append(run.run_epoch() | (monitor(stage.current()) if monitor else {}))
     fit = run.fit()
     seconds = time.perf_counter() - started
-    return conclude(problem, method, fit, target=target, history=history, seconds=seconds)
+    result = conclude(
+        problem, method, fit, target=target, quantities=quantities, history=history, seconds=seconds
+    )
+    if not intervals:
+        return result
+    return add_intervals(result, problem, fit, target=target, quantities=quantities, splits=splits)

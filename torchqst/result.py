@@ -1,15 +1,30 @@
 """What a reconstruction returns."""
 
-from dataclasses import asdict, dataclass, field
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from torchqst import checks
 from torchqst.analysis.comparison import Comparison, compare
-from torchqst.errors import Notice
+from torchqst.analysis.diagnostics import GoodnessOfFit, diagnose, goodness_of_fit
+from torchqst.analysis.direct import Table, compare_locally
+from torchqst.analysis.intervals import Interval
+from torchqst.analysis.observables import entropy_by_cut
+from torchqst.analysis.quantities import Quantity, parse_quantity
+from torchqst.analysis.uncertainty import Estimate, Uncertainty, point_estimate, with_interval
+from torchqst.errors import DivergenceError, Notice
 from torchqst.measurement import Counts
 from torchqst.solvers.base import Fit, Method, Problem, Scores
 from torchqst.tensor import MPO, PurifiedMPO
 
 FORMAT_VERSION = 1
+SPLITS = 8
+_FEWEST_SHOTS = 50
+_PRINTED_OBSERVABLES = 20
+# The solver's warnings after which its fit is no start for the error bars.
+_DISTRUSTED = {"bond_too_small", "poor_fit", "not_converged"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -26,48 +41,120 @@ class Result:
     scores: Scores
     target: Comparison | None
     warnings: list[Notice]
+    #: The time of the fit, and of all that followed it.
     seconds: float
+    analysis_seconds: float = 0.0
     #: What each epoch logged.
     history: list[dict[str, float]] = field(default_factory=list)
+    observables: dict[str, Estimate] = field(default_factory=dict)
+    #: The 95% intervals for the purities of the first 1, 2, ..., n sites.
+    purity_intervals: list[Interval] | None = None
+    goodness_of_fit: GoodnessOfFit | None = None
+    #: Local "expectations" and "purities", fitted and direct.
+    direct: dict[str, Table] = field(default_factory=dict)
+    _uncertainty: Uncertainty | None = None
+
+    def estimate(self, observable: str | Callable[[MPO], float]) -> Estimate:
+        """Any number with its error bar: an expression such as "X0 X1", or a function of an MPO.
+
+        >>> import torchqst as qst
+        >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.local_sic(3), 5000))
+        >>> low, high = result.estimate("entropy(0)").interval
+        >>> 0.7 < low < high < 1
+        True
+        """
+        quantity = (
+            Quantity(lambda state: float(observable(state)))
+            if callable(observable)
+            else parse_quantity(observable, self.state.n, self.state.d)
+        )
+        estimate = point_estimate(quantity, self.state, self.data)
+        return self._uncertainty.complete(quantity, estimate) if self._uncertainty else estimate
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of result.json."""
-        return {
+        """The content of result.json; docs/results.md lists the keys."""
+        intervals, test = self.purity_intervals, self.goodness_of_fit
+        entropies = entropy_by_cut(self.state).tolist()
+        logged = dict.fromkeys(name for epoch in self.history for name in epoch)
+        content = {
             "format_version": FORMAT_VERSION,
             "n": self.state.n,
             "d": self.state.d,
             "shots": self.data.shots,
+            "data": repr(self.data),
             "solver": self.solver,
             "bond_dims": self.state.bond_dims,
             "purity": self.state.purity(),
+            "purity_interval": intervals and intervals[-1],
             "seconds": self.seconds,
+            "analysis_seconds": self.analysis_seconds,
             "epochs": len(self.history),
             "choices": self.choices,
             "scores": asdict(self.scores),
             "warnings": [asdict(warning) for warning in self.warnings],
-            **(
-                {"target": asdict(self.target) | {"fidelity_interval": None}} if self.target else {}
-            ),
+            **({"target": asdict(self.target)} if self.target else {}),
+            "observables": {name: asdict(found) for name, found in self.observables.items()},
+            "entropy_by_cut": {
+                "value": entropies,
+                "low": [_bits(high) for _, high in intervals] if intervals else None,
+                "high": [_bits(low) for low, _ in intervals] if intervals else None,
+            },
+            "goodness_of_fit": test and asdict(test),
+            "direct": {name: asdict(table) for name, table in self.direct.items()},
+            "history": {name: [epoch.get(name) for epoch in self.history] for name in logged},
         }
+        plain: dict[str, Any] = _plain(content)
+        return plain
 
     def __repr__(self) -> str:
         scores, target = self.scores, self.target
         chosen = ", ".join(f"{name} {value:g}" for name, value in self.choices.items())
+        shots = "held-out" if scores.held_out else "fitted"
         lines = [
             f"data      {self.data}",
-            f"fit       {self.solver} in {self.seconds:.1f} s: {chosen}; purity {self.state.purity():.4g}",
-            f"loss      {scores.fit:.6g}; product of marginals {scores.product:.6g}; maximally mixed {scores.mixed:.6g}",
-            f"          ({scores.measure}, on the {'held-out' if scores.held_out else 'fitted'} shots)",
+            f"fit       {self.solver} in {self.seconds:.1f} s: {chosen}",
+            f"loss      {scores.fit:.6g}; {_baselines(scores.product, scores.mixed, 6)}",
+            f"          ({scores.measure}, on the {shots} shots)",
         ]
         if target:
             lines.append(
-                f"error     {target.relative_error:.3g} relative ({target.frobenius_error:.3g} absolute); "
-                f"product of marginals {target.product_relative_error:.3g}; maximally mixed {target.mixed_relative_error:.3g}"
+                f"error     {target.relative_error:.3g} relative ({target.frobenius_error:.3g} "
+                "absolute); "
+                + _baselines(target.product_relative_error, target.mixed_relative_error, 3)
             )
             if target.fidelity is not None:
-                lines.append(f"fidelity  {target.fidelity:.4f}")
+                lines.append(
+                    f"fidelity  {with_interval(target.fidelity, target.fidelity_interval)}"
+                )
+        interval = self.purity_intervals[-1] if self.purity_intervals else None
+        lines.append(f"purity    {with_interval(self.state.purity(), interval)}")
+        named = [f"{name:9} {estimate}" for name, estimate in self.observables.items()]
+        lines += named[:_PRINTED_OBSERVABLES]
+        if len(named) > _PRINTED_OBSERVABLES:
+            lines.append(f"          and {len(named) - _PRINTED_OBSERVABLES} more observables")
         lines += [f"warning   [{warning.code}] {warning.message}" for warning in self.warnings]
         return "\n".join(lines)
+
+
+def _baselines(product: float, mixed: float, digits: int) -> str:
+    return f"product of marginals {product:.{digits}g}; maximally mixed {mixed:.{digits}g}"
+
+
+def _bits(purity: float) -> float:
+    return abs(math.log2(purity)) if purity else math.inf
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would give it back: lists for tuples, and None for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_splits(name: str, splits: object) -> int:
+    return checks.integer(name, splits, minimum=2, maximum=1000)
 
 
 def conclude(
@@ -78,20 +165,87 @@ def conclude(
     target: MPO | None,
     history: list[dict[str, float]],
     seconds: float,
+    quantities: Mapping[str, Quantity] | None = None,
 ) -> Result:
-    """The result of a fit. The target comes in here, after the solver has finished."""
-    positive = fit.purification is not None
+    """The result of a fit, without error bars. The target comes in here, after the solver."""
+    started, data, positive = time.perf_counter(), problem.data, fit.purification is not None
+    test = goodness_of_fit(fit, data)
     return Result(
         state=fit.state,
         purification=fit.purification,
-        data=problem.data,
+        data=data,
         solver=method.name,
         choices=fit.choices,
         scores=fit.scores,
-        target=None
-        if target is None
-        else compare(fit.state, target, problem.data, positive=positive),
-        warnings=fit.warnings,
+        target=None if target is None else compare(fit.state, target, data, positive=positive),
+        warnings=diagnose(problem, fit, test),
         seconds=seconds,
         history=history,
+        observables={
+            name: point_estimate(quantity, fit.state, data)
+            for name, quantity in (quantities or {}).items()
+        },
+        goodness_of_fit=test,
+        direct=compare_locally(fit.state, data),
+        analysis_seconds=time.perf_counter() - started,
+    )
+
+
+def add_intervals(
+    result: Result,
+    problem: Problem,
+    fit: Fit,
+    *,
+    target: MPO | None,
+    quantities: Mapping[str, Quantity],
+    splits: int,
+) -> Result:
+    """`result` with its error bars, and with the warning `undetermined` if they call for it."""
+    started = time.perf_counter()
+    if problem.data.shots < _FEWEST_SHOTS:
+        return _without_intervals(result, f"they need at least {_FEWEST_SHOTS} shots.")
+    trusted = not _DISTRUSTED & {warning.code for warning in result.warnings}
+    comparison, fidelity = result.target, None
+    try:
+        uncertainty = Uncertainty(problem, fit, trusted=trusted, splits=splits)
+        purities = uncertainty.purities(fit.state)
+        if target is not None and comparison is not None:
+            fidelity = uncertainty.fidelity(target, comparison.fidelity)
+            comparison = replace(
+                comparison, fidelity_interval=fidelity.interval if fidelity else None
+            )
+        observables = {
+            name: uncertainty.complete(quantities[name], estimate)
+            for name, estimate in result.observables.items()
+        }
+    except DivergenceError as error:
+        return _without_intervals(result, f"a refit failed: {error}")
+    named = {"the fidelity": fidelity, "the purity": purities[-1]}
+    open_ends = [
+        f"{name} ({found.interval[0]:.2g} to {found.interval[1]:.2g})"
+        for name, found in (*named.items(), *observables.items())
+        if found and found.interval and found.undetermined
+    ]
+    return replace(
+        result,
+        target=comparison,
+        warnings=result.warnings + ([_undetermined(open_ends)] if open_ends else []),
+        observables=observables,
+        purity_intervals=[purity.interval for purity in purities if purity.interval],
+        analysis_seconds=result.analysis_seconds + time.perf_counter() - started,
+        _uncertainty=uncertainty,
+    )
+
+
+def _without_intervals(result: Result, reason: str) -> Result:
+    notice = Notice("no_intervals", f"There are no error bars: {reason}")
+    return replace(result, warnings=[*result.warnings, notice])
+
+
+def _undetermined(names: list[str]) -> Notice:
+    return Notice(
+        "undetermined",
+        f"These data cannot fix {', '.join(names)}: very different states fit the counts equally "
+        "well, so quote the interval and not the fitted value. Take more shots, or add settings "
+        "that see what is open, such as the parity in X and Y for a GHZ state's coherence.",
     )

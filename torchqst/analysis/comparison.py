@@ -1,6 +1,7 @@
 """How far a state is from a target."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -36,7 +37,27 @@ def fidelity(state: MPO, target: MPO) -> float | None:
     return dense.uhlmann_fidelity(matrix, target.to(state.device).to_dense())
 
 
+def fidelity_with(target: MPO) -> Callable[[MPO], float] | None:
+    """`fidelity` for many positive states, or None where it cannot be computed."""
+    if is_pure(target):
+        return lambda state: state.inner(target)
+    if target.d ** min(target.n, 64) > _DENSE_DIMENSION:
+        return None
+    values, vectors = linalg.eigh(target.to_dense())
+    root = (vectors * values.clamp_min(0).sqrt())[:, values > 1e-14 * values[-1]]
+
+    def uhlmann(state: MPO) -> float:
+        squares = torch.linalg.eigvalsh(root.mH @ state.to_dense() @ root)
+        return float(squares.clamp_min(0).sqrt().sum() ** 2)
+
+    return uhlmann
+
+
 def check_target(target: MPO, data: Counts) -> None:
+    if not isinstance(target, MPO):
+        raise InputError(
+            f"target must be an MPO, as load_target gives, not {type(target).__name__}."
+        )
     if (target.n, target.d) != (data.n, data.d):
         raise InputError(
             f"the target has {target.n} sites of dimension {target.d}, but the data have "
@@ -53,6 +74,8 @@ class Comparison:
     fidelity: float | None
     product_relative_error: float
     mixed_relative_error: float
+    #: The 95% interval for the fidelity of the state that was measured.
+    fidelity_interval: tuple[float, float] | None = None
 
 
 def compare(state: MPO, target: MPO, data: Counts, *, positive: bool) -> Comparison:

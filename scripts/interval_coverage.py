@@ -1,0 +1,126 @@
+"""How often the 95% intervals hold the truth, and how wide they are, over simulated experiments.
+
+    python scripts/interval_coverage.py        # the first three cases, 100 times each
+    python scripts/interval_coverage.py cluster ghz --experiments 10
+
+Every experiment is a default `reconstruct` of fresh shots. The script fails if a coverage is
+below --least.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import torchqst as qst
+from torchqst import analysis, povms, states
+from torchqst.measurement import POVM
+from torchqst.tensor import trains
+
+
+class Case(NamedTuple):
+    state: qst.MPO
+    target: qst.MPO
+    povm: POVM
+    shots: int
+
+
+def depolarised(target: qst.MPO, noise: float, shots: int, povm: POVM | None = None) -> Case:
+    return Case(states.add_noise(target, noise), target, povm or povms.local_sic(target.n), shots)
+
+
+def very_mixed() -> Case:
+    """The paper's random MPDO. The target is its leading eigenvector, cut to an MPS of bond 2."""
+    state = states.random_mpdo(8, kraus=10, seed=3)
+    vector = state.to_dense().numpy()
+    leading = qst.tensor.mpo.as_complex(np.linalg.eigh(vector)[1][:, -1])
+    cores, _ = trains.tt_svd(leading.reshape([2] * 8), 2)
+    return Case(state, qst.PurifiedMPO.from_mps(cores).to_mpo(), povms.local_sic(8), 10_000)
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "nearly_pure": lambda: depolarised(states.random_mps(8, seed=1), 0.003, 10_000),
+    "noisy": lambda: depolarised(states.random_mps(8, seed=2), 0.05, 10_000),
+    "very_mixed": very_mixed,
+    "cluster": lambda: depolarised(states.cluster(12), 0.03, 30_000),
+    "ghz": lambda: depolarised(states.ghz(24), 0.0, 30_000),
+    "long": lambda: depolarised(states.random_mps(40, seed=5), 0.005, 30_000),
+    # More entangled than these shots can resolve, so the chosen bond is too small.
+    "entangled": lambda: depolarised(
+        states.random_mps(8, bond=36, seed=4), 0.03, 10_000, povms.pauli(8)
+    ),
+}
+
+
+def measure(name: str, experiments: int, first_seed: int) -> float:
+    """Print the rows of one case, and return its lowest coverage."""
+    case = CASES[name]()
+    half = case.state.n // 2
+    correlations = {
+        f"{a}{half - 1} {b}{half}": analysis.expectation(case.state, f"{a}{half - 1} {b}{half}")
+        for a in "XYZ"
+        for b in "XYZ"
+    }
+    # The strongest correlator across the middle, which shrinkage harms most.
+    correlator = max(correlations, key=lambda string: abs(correlations[string]))
+    truths = {
+        "fidelity": case.state.inner(case.target),
+        "half-chain purity": case.state.purity(range(half)),
+        "purity": case.state.purity(),
+        correlator: correlations[correlator],
+    }
+    found, fit_seconds, all_seconds, warned = [], 0.0, 0.0, Counter[str]()
+    for seed in range(first_seed, first_seed + experiments):
+        data = qst.simulate(case.state, case.povm, case.shots, seed=seed)
+        result = qst.reconstruct(data, target=case.target, observables=correlator, seed=seed)
+        assert result.target is not None
+        assert result.purity_intervals is not None
+        found.append(
+            [
+                result.target.fidelity_interval,
+                result.purity_intervals[half - 1],
+                result.purity_intervals[-1],
+                result.observables[correlator].interval,
+            ]
+        )
+        fit_seconds += result.seconds
+        all_seconds += result.analysis_seconds
+        warned.update(warning.code for warning in result.warnings)
+    lowest = 1.0
+    for (quantity, truth), ends in zip(truths.items(), np.array(found).swapaxes(0, 1), strict=True):
+        low, high = ends.T
+        under, over = (high < truth - 1e-9).sum(), (low > truth + 1e-9).sum()
+        lowest = min(lowest, 1 - (under + over) / experiments)
+        print(
+            f"{name:12} {quantity:18} {truth:8.4g} {experiments - under - over:4}/{experiments:<4} "
+            f"{under:7} {over:8} {np.median(high - low):12.3g}"
+        )
+    print(f"{name:12} analysis/fit {all_seconds / fit_seconds:.1f}; warnings {dict(warned)}")
+    return lowest
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--experiments", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--least", type=float, default=0.88)
+    arguments = parser.parse_args()
+    if set(arguments.cases) - set(CASES) or arguments.experiments < 1:
+        parser.error(f"give at least one experiment, and cases from {', '.join(CASES)}")
+    print("case         quantity              truth  covered  too low too high median width")
+    lowest = min(
+        measure(name, arguments.experiments, arguments.first_seed)
+        for name in arguments.cases or list(CASES)[:3]
+    )
+    print(f"{time.process_time():.0f} s of CPU")
+    if lowest < arguments.least:
+        sys.exit(f"a coverage is {lowest:.0%}, below {arguments.least:.0%}")
+
+
+if __name__ == "__main__":
+    main()

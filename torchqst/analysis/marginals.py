@@ -1,0 +1,69 @@
+"""The states of few sites, all along a chain, from one sweep in each direction."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchqst.tensor import MPO
+
+
+class Marginals:
+    """A state as expectations of products of √d·g, with g the basis of `torchqst.tensor.basis`.
+
+    Index 0 is then the identity, and on qubits 1, 2 and 3 are X, Y and Z. The trace is taken as 1.
+    """
+
+    def __init__(self, state: MPO) -> None:
+        self.n, self.d = state.n, state.d
+        self.cores: list[np.ndarray] = []
+        #: The bond vectors of the sites before each cut, and after it, traced out.
+        self.lefts, self.rights = [np.ones(1)], [np.ones(1)]
+        for tensor in state.to_train():
+            core = tensor.cpu().numpy()
+            left = self.lefts[-1] @ core[:, 0]
+            size = np.linalg.norm(left) if len(left) > 1 else left[0]
+            self.cores.append(core / size)
+            self.lefts.append(left / size)
+        for core in reversed(self.cores):
+            self.rights.append(core[:, 0] @ self.rights[-1])
+        self.rights.reverse()
+
+    def window(self, start: int, width: int) -> np.ndarray:
+        """The expectations (d²^width,) on adjacent sites; the first is the most significant."""
+        opened = self.lefts[start][None]
+        for core in self.cores[start : start + width]:
+            opened = (opened @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        return opened @ self.rights[start + width]
+
+    def singles(self) -> np.ndarray:
+        """The one-site expectations (n, d²)."""
+        return np.stack([self.window(site, 1) for site in range(self.n)])
+
+    def pairs(self, sites: Sequence[int]) -> np.ndarray:
+        """The expectations (k, k, d², d²) on all pairs of k ascending sites; 0 on the diagonal."""
+        size, wanted = self.d**2, set(sites)
+        table = np.zeros((len(sites), len(sites), size, size))
+        opened, seen = np.zeros((0, len(self.lefts[sites[0]]))), 0
+        for site in range(sites[0], sites[-1] + 1):
+            core = self.cores[site]
+            carried = opened @ core[:, 0]
+            if site in wanted:
+                table[:seen, seen] = (opened @ (core @ self.rights[site + 1])).reshape(
+                    seen, size, size
+                )
+                carried = np.vstack([carried, np.tensordot(self.lefts[site], core, 1)])
+                seen += 1
+            opened = carried
+        return table + table.transpose(1, 0, 3, 2)
+
+    def log_purities(self) -> np.ndarray:
+        """ln tr(ρ²) of the first 1, 2, ..., n sites."""
+        gram, log_scale, logs = np.ones((1, 1)), 0.0, []
+        for core, right in zip(self.cores, self.rights[1:], strict=True):
+            flat = core.reshape(-1, core.shape[2])
+            gram = flat.T @ (gram @ core.reshape(len(core), -1)).reshape(flat.shape)
+            size = np.trace(gram)
+            gram, log_scale = gram / size, log_scale + math.log(size / self.d)
+            logs.append(log_scale + math.log(max(right @ gram @ right, 1e-300)))
+        return np.array(logs)

@@ -1,0 +1,102 @@
+"""Numbers from an MPO, in time polynomial in n. Entropies are in bits."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from torchqst import checks
+from torchqst.analysis.marginals import Marginals
+from torchqst.analysis.pauli_sum import LETTERS, PauliSum
+from torchqst.errors import InputError
+from torchqst.tensor import MPO, linalg, trains
+
+# A negativity needs all eigenvalues of a dense matrix: a fraction of a second at this dimension.
+NEGATIVITY_DIMENSION = 1024
+
+
+def expectation(state: MPO, operator: str) -> float:
+    """The expectation of a sum of Pauli strings.
+
+    A string names its sites, as "X0 Z2", or has one letter a site, as "XIZ". "sum(ZZ)" is the sum
+    of a string over all its positions in the open chain.
+
+    >>> from torchqst import states
+    >>> round(expectation(states.ghz(5), "-sum(ZZ) + 0.5*XXXXX + 2*Z0 Z4"), 9)
+    -1.5
+    """
+    return PauliSum.parse(operator, state.n, state.d)(state)
+
+
+def bloch_vectors(state: MPO) -> np.ndarray:
+    """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ of each qubit, (n, 3). For qudits, the d² - 1 Gell-Mann matrices."""
+    return Marginals(state).singles()[:, 1:] * math.sqrt(2 / state.d)
+
+
+def correlation_matrix(state: MPO, paulis: str = "ZZ", *, connected: bool = False) -> np.ndarray:
+    """⟨A_i·B_j⟩ (n, n) for two letters AB; less ⟨A_i⟩⟨B_j⟩ if `connected`.
+
+    On the diagonal the product is the symmetrised one: 1 if A is B, and 0 otherwise.
+    """
+    if state.d != 2 or len(paulis) != 2 or set(paulis.upper()) - set("XYZ"):
+        raise InputError(f"paulis must be two of X, Y and Z, on qubits, not {paulis!r}.")
+    a, b = (LETTERS.index(letter) for letter in paulis.upper())
+    marginals = Marginals(state)
+    matrix = marginals.pairs(range(state.n))[:, :, a, b] + (a == b) * np.eye(state.n)
+    singles = marginals.singles()
+    return matrix - np.outer(singles[:, a], singles[:, b]) if connected else matrix
+
+
+def renyi_entropy(state: MPO, sites: Iterable[int] | None = None) -> float:
+    """The Rényi-2 entropy, -log₂ tr(ρ²), of any sites; by default of the whole chain."""
+    return -state.log_purity(sites) / math.log(2)
+
+
+def entropy_by_cut(state: MPO) -> np.ndarray:
+    """The Rényi-2 entropies (n,) of the first 1, 2, ..., n sites."""
+    return -Marginals(state).log_purities() / math.log(2)
+
+
+def mutual_information(state: MPO, a: Iterable[int], b: Iterable[int]) -> float:
+    """S(a) + S(b) - S(a, b) with Rényi-2 entropies. Unlike von Neumann's, it can be negative."""
+    a, b = _disjoint(a, b)
+    return renyi_entropy(state, a) + renyi_entropy(state, b) - renyi_entropy(state, a + b)
+
+
+def operator_entanglement(state: MPO) -> np.ndarray:
+    """The entropy (n - 1,) of the squared singular values of ρ/‖ρ‖ at the cut after each site."""
+    cores, _ = trains.right_orthogonalize(state.to_train())
+    carry, entropies = cores[0].new_ones(1, 1), []
+    for core in cores[:-1]:
+        _, values, vh = linalg.svd((carry @ core.flatten(1)).view(-1, core.shape[2]))
+        carry = values[:, None] * vh
+        entropies.append(float(torch.special.entr(values**2).sum()))
+    return np.array(entropies) / math.log(2)
+
+
+def negativity(state: MPO, a: Iterable[int], b: Iterable[int]) -> float:
+    """(‖ρ^Γ‖₁ - 1)/2 of the sites a and b, with a transposed. Above 0, they are entangled."""
+    a, b = _disjoint(a, b)
+    check_negativity(len(a + b), state.d)
+    matrix = state.reduced_density_matrix(a + b)
+    blocks = matrix.reshape([state.d ** len(a), state.d ** len(b)] * 2)
+    values = linalg.eigh(blocks.transpose(0, 2).reshape(matrix.shape))[0]
+    return float(values.clamp_max(0).sum().abs())
+
+
+def check_negativity(sites: int, d: int) -> None:
+    if d ** min(sites, 64) > NEGATIVITY_DIMENSION:
+        raise InputError(
+            f"a negativity of {sites} sites needs a matrix of dimension {d}^{sites}, above the "
+            f"limit of {NEGATIVITY_DIMENSION}. Use fewer sites, or the mutual information."
+        )
+
+
+def _disjoint(a: Iterable[int], b: Iterable[int]) -> tuple[list[int], list[int]]:
+    first, second = ([checks.integer("a site", s, minimum=0) for s in part] for part in (a, b))
+    if not first or not second or set(first) & set(second):
+        raise InputError(
+            f"the two sets of sites must not be empty or overlap, but are {first} and {second}."
+        )
+    return first, second

@@ -1,0 +1,114 @@
+"""Sums of Pauli strings, and their notation: "0.5*X0 Z2 - Y1", "XZI" or "-sum(ZZ) - 0.7*sum(X)"."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst.errors import InputError
+from torchqst.tensor import MPO, trains
+
+#: Ascending sites, each with 1, 2 or 3 for X, Y or Z. The identity is empty.
+PauliString: TypeAlias = tuple[tuple[int, int], ...]
+
+LETTERS = "IXYZ"
+_TERM = re.compile(
+    r"""\s*(?P<sign>[+-]?)\s*
+    (?P<number>(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)?\s*(?P<times>\*?)\s*
+    (?: sum\(\s*(?P<moving>[IXYZ]+)\s*\)
+      | (?P<placed>[IXYZ]\d{1,9}(?:\s*\*?\s*[IXYZ]\d{1,9})*)
+      | (?P<whole>[IXYZ]+) )?\s*""",
+    re.VERBOSE | re.IGNORECASE | re.ASCII,
+)
+_EXAMPLES = (
+    "Write terms like 0.5*X0 Z2, or sum(ZZ) for a string at every position, joined by + or -."
+)
+
+
+def label(string: PauliString) -> str:
+    return " ".join(f"{LETTERS[letter]}{site}" for site, letter in string)
+
+
+@dataclass(frozen=True)
+class PauliSum:
+    """Σ coefficient·string on n qubits."""
+
+    n: int
+    terms: dict[PauliString, float]
+
+    @classmethod
+    def parse(cls, text: str, n: int, d: int) -> "PauliSum":
+        if d != 2:
+            raise InputError(
+                f"Pauli strings are for qubits, but the sites have dimension {d}. For other "
+                "operators, pass matrices to MPO.expectation."
+            )
+        text = text.replace("−", "-")
+        terms: dict[PauliString, float] = {}
+        position = 0
+        while position < len(text) or not position:
+            found = _TERM.match(text, position)
+            assert found is not None
+            operator = found["moving"] or found["placed"] or found["whole"]
+            if (
+                not (operator or found["number"])
+                or (found["times"] and not (operator and found["number"]))
+                or (position and not found["sign"])
+            ):
+                raise InputError(f"cannot read {text[position : position + 30]!r}. {_EXAMPLES}")
+            coefficient = float(found["sign"] + (found["number"] or "1"))
+            for string in _strings(found, n):
+                terms[string] = terms.get(string, 0.0) + coefficient
+            position = found.end()
+        if not math.isfinite(sum(abs(c) * abs(c) for c in terms.values())):
+            raise InputError("a coefficient is too large. Use a larger unit.")
+        return cls(n, terms)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Numbers that no expectation lies beyond."""
+        reach = sum(abs(coefficient) for string, coefficient in self.terms.items() if string)
+        return self.terms.get((), 0.0) - reach, self.terms.get((), 0.0) + reach
+
+    def __call__(self, state: MPO) -> float:
+        return float(self.of_train(trains.stack(state.to_train())))
+
+    def of_train(self, train: Tensor) -> Tensor:
+        """The expectation in a stacked train, differentiably, for all terms in one sweep."""
+        # The last row is the identity. Its value is the trace, by which the others are divided.
+        letters = np.zeros((self.n, len(self.terms) + 1), dtype=np.int64)
+        for term, string in enumerate(self.terms):
+            for site, letter in string:
+                letters[site, term] = letter
+        bond = train.shape[1]
+        rows = torch.arange(letters.shape[1], device=train.device)
+        vectors = torch.eye(1, bond, dtype=train.dtype, device=train.device).expand(len(rows), -1)
+        for core, chosen in zip(train, torch.from_numpy(letters).to(train.device), strict=True):
+            vectors = (vectors @ core.flatten(1)).view(-1, 4, bond)[rows, chosen]
+            vectors = vectors / vectors[-1].norm().detach()
+        return train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0] / vectors[-1, 0]
+
+
+def _strings(found: re.Match[str], n: int) -> list[PauliString]:
+    """The strings of one term."""
+    if found["placed"]:
+        factors = [(int(s), c) for c, s in re.findall(r"([A-Z])(\d+)", found["placed"].upper())]
+        sites = [site for site, _ in factors]
+        if len(set(sites)) < len(sites) or max(sites) >= n:
+            raise InputError(
+                f"the sites of {found['placed']!r} must be distinct and from 0 to {n - 1}."
+            )
+        return [tuple((s, LETTERS.index(c)) for s, c in sorted(factors) if c != "I")]
+    letters = (found["moving"] or found["whole"] or "I" * n).upper()
+    if len(letters) > n or (found["whole"] and len(letters) < n):
+        raise InputError(
+            f"{letters!r} has {len(letters)} letters, but there are {n} qubits. {_EXAMPLES}"
+        )
+    return [
+        tuple((start + s, LETTERS.index(c)) for s, c in enumerate(letters) if c != "I")
+        for start in range(n - len(letters) + 1)
+    ]

@@ -1,0 +1,164 @@
+"""Other states that the same experiment could have given, from which all intervals follow.
+
+The solver's own model is of no use here. It was chosen to predict well, so it is shrunk towards a
+product on mixed states and often exactly pure on nearly pure ones, and its refits share that bias.
+All refits are therefore made in a wide model: no penalty, and room for any noise on each site.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst.measurement import Counts
+from torchqst.measurement.local import LocalPOVM
+from torchqst.randomness import stream
+from torchqst.solvers import lbfgs
+from torchqst.solvers.group import Group
+from torchqst.solvers.isometry import Isometries
+from torchqst.solvers.likelihood import Likelihood
+from torchqst.tensor import MPO, PurifiedMPO
+
+#: A differentiable function of the stacked train.
+Tilt: TypeAlias = Callable[[Tensor], Tensor]
+
+# A refit ends when a round of iterations gains less than this, in nats a degree of freedom.
+_TOLERANCE = 0.003
+_ROUND = 5
+_MOST_ROUNDS = 16
+_LARGEST_KRAUS = 16
+# A gentle push, in nats for a unit of a quantity or of one site's purity; a hard one, a shot.
+_REWARD, _PURITY_REWARD = 20.0, 5.0
+_HARD_REWARD, _HARD_ROUNDS = 0.02, 6
+# The 95% point of a likelihood ratio, in nats, and what a degree of freedom adds for the two
+# fits' unequal convergence.
+_ALLOWED_COST, _ALLOWED_SLACK = 1.92, 0.01
+_MANY_SETTINGS = 200
+_CACHED_ENTRIES = 2**24
+
+
+def has_random_settings(data: Counts) -> bool:
+    """Whether the settings look like a sample: many, none dominant, and not all that there are."""
+    povm, used = data.povm, int(np.count_nonzero(data.setting_shots))
+    return (
+        isinstance(povm, LocalPOVM)
+        and _MANY_SETTINGS <= used < povm.effects.shape[1] ** min(data.n, 64)
+        and data.setting_shots.max() <= 4 * data.shots / _MANY_SETTINGS
+    )
+
+
+def halve(data: Counts, rng: np.random.Generator) -> tuple[Counts, Counts]:
+    """Two independent experiments of half the size.
+
+    Random settings go to one half or the other whole, since their shots share any error in the
+    rotation and any drift. Of a fixed list of settings, each one's shots are divided.
+    """
+    if not has_random_settings(data):
+        return data.split(0.5, rng)
+    used = np.flatnonzero(data.setting_shots)
+    first = data.counts * np.isin(data.setting, rng.permutation(used)[::2])
+    return data.with_counts(first), data.with_counts(data.counts - first)
+
+
+class Extreme(NamedTuple):
+    """A fit that was pushed away from the central one."""
+
+    x: Tensor
+    #: The share of the way to it that the likelihood allows, taken as a parabola; at most 1.
+    share: float
+
+
+class Refits:
+    """Fits of the wide model, as its parameters, each started from one before it."""
+
+    def __init__(self, data: Counts, start: PurifiedMPO, *, splits: int, seed: int) -> None:
+        self.data, self.device = data, start.cores[0].device
+        kraus = max(start.kraus, min(data.d**2, _LARGEST_KRAUS))
+        self.model = Isometries(data.n, data.d, max([2, *start.bond_dims]), kraus, self.device)
+        self._states: dict[Tensor, MPO] = {}
+        everything = self._likelihood(data)
+        x = self.model.parameters(start, 0.2, stream(seed, "wide model"))
+        x = self._refit(everything, x, rounds=2 * _MOST_ROUNDS)
+        #: The fit to all shots, its scaling renewed for the weights that its bonds now have.
+        self.centre = self.model.parameters(self.model.purification(x), 0.0, stream(seed, "centre"))
+        self._loss = everything.value(self.model.train(self.centre))
+        #: The fits whose site maps are as pure, and as mixed, as the data allow.
+        self.purest, self.most_mixed = (
+            self._push(everything, self.centre, self._site_purity, sign * _PURITY_REWARD)
+            for sign in (1, -1)
+        )
+        #: The fits to the two halves of each split, one after the other.
+        self.halves = [
+            self._refit(self._likelihood(half), self.centre)
+            for split in range(splits)
+            for half in halve(data, stream(seed, "halves", split))
+        ]
+
+    def state(self, x: Tensor) -> MPO:
+        entries = (len(self.halves) + 3) * self.data.n * self.data.d**2 * self.model.kappa**4
+        if entries > _CACHED_ENTRIES:
+            return self.model.purification(x).to_mpo()
+        if x not in self._states:
+            self._states[x] = self.model.purification(x).to_mpo()
+        return self._states[x]
+
+    def pushed(self, quantity: Tilt) -> list[Extreme]:
+        """The fits with `quantity`, a number of order 1, as high and as low as the data allow.
+
+        They start from the purest fit. A coherence across the chain is a product of one factor a
+        site, so where a fit has lost it, no gradient would bring it back.
+        """
+        likelihood = self._likelihood(self.data)
+        return [self._push(likelihood, self.purest.x, quantity, sign * _REWARD) for sign in (1, -1)]
+
+    def _push(self, likelihood: Likelihood, x: Tensor, tilt: Tilt, reward: float) -> Extreme:
+        """Push hard, then gently: what the data fix springs back, and the rest stays.
+
+        A gentle push alone goes nowhere, since L-BFGS creeps along a flat, curved valley.
+        """
+        shots = self.data.shots
+        hard = math.copysign(max(_HARD_REWARD * shots, abs(reward)), reward)
+        x = self._refit(likelihood, x, lambda train: hard * tilt(train), rounds=_HARD_ROUNDS)
+        x = self._refit(likelihood, x, lambda train: reward * tilt(train))
+        cost = (likelihood.value(self.model.train(x)) - self._loss) * shots
+        allowed = _ALLOWED_COST + _ALLOWED_SLACK * self.model.degrees_of_freedom
+        return Extreme(x, math.sqrt(allowed / max(cost, allowed)))
+
+    def _likelihood(self, data: Counts) -> Likelihood:
+        return Likelihood(data, self.device, Group())
+
+    def _site_purity(self, train: Tensor) -> Tensor:
+        """The sum of the purities of the site maps' Choi matrices."""
+        return train.square().sum() / self.model.kappa**2
+
+    def _refit(
+        self,
+        likelihood: Likelihood,
+        x: Tensor,
+        tilt: Tilt | None = None,
+        *,
+        rounds: int = _MOST_ROUNDS,
+    ) -> Tensor:
+        shots = likelihood.data.shots
+
+        def objective(x: Tensor) -> tuple[float, Tensor]:
+            value, gradient = likelihood.objective(self.model, 0.0, x)
+            if tilt is None:
+                return value, gradient
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                reward = tilt(self.model.train(x)) / shots
+                return value - float(reward.detach()), gradient - torch.autograd.grad(reward, x)[0]
+
+        state = lbfgs.start(objective, x)
+        for _ in range(rounds):
+            before = state["value"]
+            for _ in range(_ROUND):
+                state = lbfgs.iterate(objective, state)
+            if (before - state["value"]) * shots < _TOLERANCE * self.model.degrees_of_freedom:
+                break
+        result: Tensor = state["x"]
+        return result

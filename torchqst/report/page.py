@@ -1,0 +1,159 @@
+"""report.html: one file with no script and no link, made from result.json and state.npz alone."""
+
+import base64
+import io
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.image
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from torchqst.io.atomic import atomic_write
+from torchqst.report import plots
+from torchqst.result import Result
+from torchqst.tensor import MPO
+
+_DOTS_AN_INCH = 140
+# Warnings that say something about the state or the solver, but leave the numbers standing.
+_MILD = {"no_better_than_product", "no_intervals"}
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    title: str
+    caption: str
+    png: bytes
+
+    @property
+    def address(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write the report of a reconstruction made in Python."""
+    write_page(Path(path).expanduser(), result.to_dict(), result.state, None)
+
+
+def write_page(
+    path: Path, summary: Mapping[str, Any], state: MPO, config: str | None
+) -> list[Picture]:
+    """`summary` is the content of result.json. Returns the pictures in the page."""
+    # The user's own matplotlib style might ask for LaTeX, or draw white on white.
+    with matplotlib.style.context("default"):
+        pictures = _pictures(summary, state)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchqst.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = _number
+    page = environment.get_template("page.html").render(
+        result=summary,
+        verdict=_verdict(summary),
+        pictures=pictures,
+        config=config,
+    )
+    with atomic_write(path) as file:
+        file.write(page.encode(errors="replace"))
+    return pictures
+
+
+def log_pictures(pictures: list[Picture], writer: Any, step: int) -> None:
+    """Hand the pictures to a TensorBoard writer. Another logger's experiment is left alone."""
+    if not hasattr(writer, "add_image"):
+        return
+    for picture in pictures:
+        pixels = matplotlib.image.imread(io.BytesIO(picture.png))[..., :3]
+        writer.add_image(f"report/{picture.name}", pixels, step, dataformats="HWC")
+    writer.flush()
+
+
+def _number(value: float | None, digits: int = 4) -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    return f"{value:z.{digits}g}".replace("-", "−")
+
+
+def _verdict(summary: Mapping[str, Any]) -> dict[str, str]:
+    codes = {warning["code"] for warning in summary["warnings"]}
+    test = summary["goodness_of_fit"]
+    if test is None:
+        checked = "The measurement is global, so the fit was not tested against local counts."
+    else:
+        shots = f"{test['shots']:,} {'held-out' if test['held_out'] else 'fitted'} shots"
+        windows = f"{test['width']} adjacent sites" if test["width"] > 1 else "site"
+        checked = (
+            f"The fit fails the test on {shots}, in {len(test['failed'])} of "
+            f"{len(test['p_value'])} places."
+            if test["failed"]
+            else f"The fit agrees with {shots} on every {windows}."
+        )
+    if not codes:
+        return {"level": "good", "headline": "No warnings.", "detail": checked}
+    if codes <= _MILD:
+        return {"level": "mild", "headline": "Usable, with a remark.", "detail": checked}
+    headline = "Read the warnings before using these numbers."
+    return {"level": "bad", "headline": headline, "detail": checked}
+
+
+def _pictures(summary: Mapping[str, Any], state: MPO) -> list[Picture]:
+    pictures: list[Picture] = []
+
+    def add(name: str, figure: Figure, title: str, caption: str) -> None:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
+        pictures.append(Picture(name, title, caption, buffer.getvalue()))
+
+    if summary["epochs"]:
+        add(
+            "convergence",
+            plots.convergence(summary),
+            "Convergence",
+            "The loss jumps where the solver tries another size or takes in more shots.",
+        )
+    add(
+        "bloch_vectors",
+        plots.bloch_vectors(state),
+        "Bloch vectors" if state.d == 2 else "Populations",
+        "Each site's own state in the fit.",
+    )
+    if state.n > 1:
+        add(
+            "correlation_map",
+            plots.correlation_map(state),
+            "Correlations",
+            "Two-site expectations in the fit, less the product of the one-site ones. The norm "
+            "counts correlations in every basis.",
+        )
+    add(
+        "entropy_by_cut",
+        plots.entropy_by_cut(summary, state),
+        "Entropy by cut",
+        "The last entropy is the whole chain's. A part with more entropy than the whole is "
+        "entangled with the rest.",
+    )
+    if summary["goodness_of_fit"] is not None:
+        add(
+            "fitted_against_measured",
+            plots.fitted_against_measured(summary),
+            "Fitted against measured",
+            "Direct estimates use no model; their bars are one standard error. On the right, a "
+            "point above the limit marks sites where the fit fails.",
+        )
+    if state.d ** min(state.n, 64) <= plots.DENSE_DIMENSION:
+        add(
+            "density_matrix",
+            plots.density_matrix(state),
+            "Density matrix",
+            "Site 0 is the leftmost digit.",
+        )
+    return pictures

@@ -1,0 +1,247 @@
+"""The plots of one reconstruction. Each function returns a matplotlib figure.
+
+They take a `Result` or the content of its result.json, or else an MPO. No figure is registered
+with pyplot, and no text of the user's is drawn.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import chdtri
+
+from torchqst.analysis import observables
+from torchqst.analysis.diagnostics import FALSE_ALARMS
+from torchqst.analysis.marginals import Marginals
+from torchqst.errors import InputError
+from torchqst.result import Result
+from torchqst.tensor import MPO
+from torchqst.tensor.basis import gell_mann
+
+Summary: TypeAlias = Result | Mapping[str, Any]
+
+#: The largest matrix that `density_matrix` draws, and the most sites in a correlation map.
+DENSE_DIMENSION, MAP_SITES = 64, 200
+# Okabe and Ito's colours, which stay apart with any colour vision.
+_BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+_SIGNED = "RdBu_r"
+_WIDTH = 10.0
+
+
+def _content(result: Summary) -> Mapping[str, Any]:
+    return result.to_dict() if isinstance(result, Result) else result
+
+
+def _numbers(values: list[float | None]) -> np.ndarray:
+    return np.array(values, dtype=float)
+
+
+def _panels(count: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _count_axis(axes: Axes, label: str, first: int, last: int) -> None:
+    margin = max(0.4, 0.01 * (last - first))
+    axes.set(xlabel=label, xlim=(first - margin, last + margin))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"markersize": 5 if count <= 30 else 2.5, "linewidth": 1.2 if count <= 30 else 0.7}
+
+
+def convergence(result: Summary) -> Figure:
+    """The loss in each epoch, and the error against the target if there is one."""
+    content = _content(result)
+    history = {name: _numbers(values) for name, values in content["history"].items()}
+    epochs = np.arange(1, content["epochs"] + 1)
+    figure, panels = _panels(1 + ("relative_error" in history))
+    curves = [("loss", "fitted shots", _BLUE), ("held_out_loss", "held-out shots", _RED)]
+    for name, label, colour in curves:
+        if name in history:
+            panels[0].plot(epochs, history[name], ".-", color=colour, label=label, ms=3, lw=1)
+            panels[0].legend(frameon=False)
+    losses = np.concatenate([[], *(history.get(name, []) for name, _, _ in curves)])
+    losses = losses[np.isfinite(losses)]
+    if len(losses) > 20:
+        # The first epochs would flatten all the rest.
+        low, high = losses.min(), np.quantile(losses, 0.9)
+        if low < high and losses.max() - low > 2 * (high - low):
+            panels[0].set_ylim(low - 0.1 * (high - low), high + (high - low))
+    panels[0].set_ylabel("loss")
+    panels[0].ticklabel_format(axis="y", useOffset=False)
+    if "relative_error" in history:
+        errors = history["relative_error"].clip(1e-8)
+        panels[1].plot(epochs, errors, ".-", color=_BLUE, label="fit", ms=3, lw=1)
+        product = content.get("target", {}).get("product_relative_error")
+        if product:
+            panels[1].axhline(product, color=_GREY, ls="--", lw=1, label="product of marginals")
+        panels[1].set(ylabel="relative error", yscale="log")
+        panels[1].legend(frameon=False)
+    for axes in panels:
+        _count_axis(axes, "epoch", 1, max(1, len(epochs)))
+    return figure
+
+
+def bloch_vectors(state: MPO) -> Figure:
+    """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ along the chain; for qudits, the population of each level."""
+    figure, (axes,) = _panels(1, 2.6)
+    sites = np.arange(state.n)
+    vectors = observables.bloch_vectors(state)
+    if state.d == 2:
+        for values, name, colour, marker in zip(
+            vectors.T, "XYZ", (_RED, _GREEN, _BLUE), "s^o", strict=True
+        ):
+            axes.plot(
+                sites, values, marker=marker, color=colour, label=f"⟨{name}⟩", **_dots(state.n)
+            )
+        limit = 1.08 * max(1.0, abs(vectors).max())
+        axes.set(ylabel="expectation", ylim=(-limit, limit))
+    else:
+        diagonals = np.einsum("mii->mi", gell_mann(state.d)[1:]).real
+        for level, values in enumerate((1 / state.d + vectors @ diagonals / 2**0.5).T):
+            axes.plot(sites, values, marker="o", label=f"|{level}⟩", **_dots(state.n))
+        axes.set_ylabel("population")
+    axes.axhline(0, color=_GREY, lw=0.5, zorder=0)
+    _count_axis(axes, "site", 0, state.n - 1)
+    figure.legend(loc="outside right center", frameon=False, ncols=1 + state.d // 9)
+    return figure
+
+
+def correlation_map(state: MPO) -> Figure:
+    """Connected correlations of all pairs, among the 200 middle sites of a longer chain."""
+    most = min(MAP_SITES, 2048 // state.d**2)
+    first = max(0, (state.n - most) // 2)
+    sites = range(first, min(state.n, first + most))
+    marginals = Marginals(state)
+    singles = marginals.singles()[sites]
+    connected = marginals.pairs(sites) - singles[:, None, :, None] * singles[None, :, None, :]
+    connected[range(len(sites)), range(len(sites))] = np.nan
+    figure, panels = _panels(4 if state.d == 2 else 1, 2.75)
+    edges = (first - 0.5, sites[-1] + 0.5)
+    common: dict[str, Any] = {"extent": (*edges, *edges[::-1]), "interpolation": "nearest"}
+    if state.d == 2:
+        limit = max(0.02, np.nan_to_num(abs(connected[..., [1, 2, 3], [1, 2, 3]])).max())
+        for index, name in enumerate("XYZ", 1):
+            values = connected[..., index, index]
+            image = panels[index - 1].imshow(values, _SIGNED, vmin=-limit, vmax=limit, **common)
+            panels[index - 1].set_title(f"connected ⟨{name}{name}⟩", fontsize="medium")
+        figure.colorbar(image, ax=panels[:3], shrink=0.8, pad=0.02)
+    norms = np.sqrt((connected**2).sum((2, 3))) / state.d
+    limit = max(0.02, np.nan_to_num(norms).max())
+    image = panels[-1].imshow(norms, "Purples", vmin=0, vmax=limit, **common)
+    panels[-1].set_title(r"$\|\rho_{ij} - \rho_i \otimes \rho_j\|$", fontsize="medium")
+    figure.colorbar(image, ax=panels[-1], shrink=0.8, pad=0.03)
+    for axes in panels:
+        axes.set(xlabel="site", facecolor="#cccccc")
+        axes.spines[:].set_visible(True)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    panels[0].set_ylabel("site")
+    return figure
+
+
+def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
+    """The Rényi-2 entropy of the first k sites, and beside it the operator entanglement."""
+    content = _content(result)
+    state = result.state if isinstance(result, Result) else state
+    entropy, n = content["entropy_by_cut"], content["n"]
+    figure, panels = _panels(1 + (state is not None and n > 1))
+    sizes, axes = np.arange(1, n + 1), panels[0]
+    axes.plot(sizes, _numbers(entropy["value"]), "o-", color=_BLUE, label="fit", **_dots(n))
+    if entropy["low"]:
+        ends = _numbers(entropy["low"]), _numbers(entropy["high"])
+        axes.fill_between(sizes, *ends, color=_BLUE, alpha=0.2, lw=0, label="95% interval")
+    table = content["direct"]["purities"]
+    for name, purity, error in zip(
+        table["name"], table["direct"], table["standard_error"], strict=True
+    ):
+        if name.startswith(("purity(0)", "purity(0-")) and purity > 2 * error:
+            size, label = int(name[-2]) + 1, "direct" if name == "purity(0)" else None
+            bar = error / purity / np.log(2)
+            axes.errorbar(size, -np.log2(purity), bar, fmt="x", color=_RED, label=label)
+    axes.set_ylabel("Rényi-2 entropy (bits)")
+    axes.legend(frameon=False)
+    _count_axis(axes, "number of sites, from site 0", 1, n)
+    if state is not None and n > 1:
+        values = observables.operator_entanglement(state)
+        panels[1].plot(sizes[:-1], values, "o-", color=_GREEN, **_dots(n))
+        panels[1].set_ylabel("operator entanglement (bits)")
+        _count_axis(panels[1], "number of sites before the cut", 1, n - 1)
+    for axes in panels:
+        low, high = axes.dataLim.intervaly
+        high = max(high, 0.1)
+        axes.set_ylim(min(low, 0) - 0.04 * high, 1.08 * high)
+    return figure
+
+
+def fitted_against_measured(result: Summary) -> Figure:
+    """Local numbers from the fit against direct estimates, and the goodness of fit by position."""
+    content = _content(result)
+    test = content["goodness_of_fit"]
+    if test is None:
+        raise InputError("direct estimates need a local measurement, and this one is global.")
+    figure, panels = _panels(3, 3.2)
+    for axes, kind in zip(panels, ("expectations", "purities"), strict=False):
+        table = content["direct"][kind]
+        direct, fitted = _numbers(table["direct"]), _numbers(table["fitted"])
+        errors, many = _numbers(table["standard_error"]), len(direct) > 150
+        axes.hlines(fitted, direct - errors, direct + errors, _BLUE, alpha=0.4, lw=1)
+        axes.plot(direct, fitted, "o", color=_BLUE, ms=2 if many else 3.5)
+        if len(direct):
+            axes.axline((direct[0], direct[0]), slope=1, color=_GREY, lw=0.7, zorder=0)
+        else:
+            axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
+        axes.set(xlabel="direct estimate", ylabel="fit")
+        axes.set_title(f"local {kind}", fontsize="medium")
+    axes = panels[2]
+    freedoms = _numbers(test["degrees_of_freedom"]).clip(1)
+    ratios = _numbers(test["chi_square"]) / freedoms
+    starts = np.arange(len(ratios))
+    limits = chdtri(freedoms, FALSE_ALARMS / len(starts)) / freedoms
+    axes.hlines(limits, starts - 0.5, starts + 0.5, _RED, lw=1, label="limit")
+    axes.axhline(1, color=_GREY, lw=0.7)
+    axes.plot(starts, ratios, "o", color=_BLUE, **_dots(len(starts)))
+    axes.plot(test["failed"], ratios[test["failed"]], "o", color=_RED, **_dots(len(starts)))
+    axes.set_ylabel("χ² / degrees of freedom")
+    if np.nanmax(ratios) > 20:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.3 * max(limits.max(), np.nanmax(ratios)))
+    axes.set_title(f"{'held-out' if test['held_out'] else 'fitted'} counts", fontsize="medium")
+    axes.legend(frameon=False, loc="upper right", borderaxespad=0)
+    _count_axis(axes, f"first of {test['width']} adjacent sites", 0, len(starts) - 1)
+    return figure
+
+
+def density_matrix(state: MPO) -> Figure:
+    """The real and imaginary parts, for a dimension up to 64."""
+    if state.d ** min(state.n, 64) > DENSE_DIMENSION:
+        raise InputError(
+            f"a matrix of dimension {state.d}^{state.n} is too large to draw; the limit is "
+            f"{DENSE_DIMENSION}. Pass state.reduced(sites)."
+        )
+    matrix = state.to_dense().cpu().numpy()
+    limit = abs(matrix).max()
+    ticks = range(0, len(matrix), 1 if len(matrix) <= 16 else len(matrix) // state.d**2 // 2 or 1)
+    labels = [np.base_repr(tick, state.d).zfill(state.n) for tick in ticks]
+    figure, panels = _panels(2, 4.3)
+    for axes, part, title in zip(panels, (matrix.real, matrix.imag), ("Re ρ", "Im ρ"), strict=True):
+        image = axes.imshow(part, _SIGNED, vmin=-limit, vmax=limit, interpolation="nearest")
+        axes.set_title(title, fontsize="medium")
+        axes.set_xticks(ticks, labels, rotation=90 if state.n > 2 else 0, fontsize="small")
+        axes.set_yticks(ticks, labels, fontsize="small")
+        axes.spines[:].set_visible(True)
+        if len(matrix) <= 4:
+            for (row, column), value in np.ndenumerate(part):
+                colour = "white" if abs(value) > 0.6 * limit else "black"
+                axes.text(column, row, f"{value:z.3f}", ha="center", va="center", color=colour)
+    figure.colorbar(image, ax=panels, shrink=0.8)
+    return figure
