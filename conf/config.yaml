@@ -32,10 +32,49 @@ state:
   noise: 0.0
   channel: depolarizing # or dephasing, damping
 
+# A run's or a sweep's directory, to continue it with the settings that it was started with.
+resume: null
+# Whether to replace a run that is in hydra.run.dir already.
+overwrite: false
+checkpoint:
+  every_seconds: 60 # also after the first epoch, at the end, and on Ctrl-C or SIGTERM
+
 hydra:
-  job:
-    chdir: false
+  output_subdir: null # the run writes config.yaml and run.json itself
   run:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+  help:
+    template: |
+      torchqst: reconstruct a chain of qubits or qudits from counts, as a matrix product operator.
+
+        torchqst                                    simulate a small state and reconstruct it
+        torchqst data.path=counts.csv               your measurements
+        torchqst data.path=shots.txt povm=local_sic target=ghz
+        torchqst solver=pgd n=14 max_bond=4 shots=3000 seed=1
+        torchqst experiment=paper_pgd               the paper's settings
+        torchqst -m n=4,8 seed=0,1,2 hydra/launcher=joblib
+        torchqst resume=DIR                         continue a run or a sweep
+
+      Main keys (KEY=VALUE):
+
+        n, d, shots     the sites, their dimension and the shots of a simulation
+        max_bond        the bond of the fitted MPO, or auto to choose it on held-out shots
+        seed            the same seed gives the same state
+        data.path       counts or shots: CSV, text, JSON or NPZ
+        readout.path    readout calibration counts
+        target          a named state, a state.npz or an .npy to compare the fit with
+        hydra.run.dir   where the files go; by default outputs/DATE_TIME
+
+      Groups (GROUP=OPTION):
+
+      $APP_CONFIG_GROUPS
+      Flags:
+
+        -m              sweep over the keys with several values: n=4,8 or 'seed=range(5)'
+                        hydra/launcher: basic, joblib, submitit_local, slurm_cpu, slurm_gpu
+        --cfg job       list all keys with their values, as in: torchqst solver=psgd --cfg job
+        --version
+
+      See also torchqst-simulate and torchqst-report. docs/configuration.md explains every key.

@@ -25,9 +25,6 @@ state:
   channel: depolarizing # or dephasing, damping
 
 hydra:
-  output_subdir: null
-  run:
-    dir: .
   help:
     template: |
       torchqst-simulate: measure a simulated state and write the counts.

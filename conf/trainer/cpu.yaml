@@ -1,5 +1,9 @@
 # The arguments of lightning.Trainer; add others with +trainer.NAME=VALUE.
 accelerator: cpu
 devices: 1
-max_epochs: -1 # the solver ends the run
+num_nodes: 1
+# The solver ends the run, unless one of these limits comes first.
+max_epochs: -1
+max_steps: -1
+max_time: null # DAYS:HOURS:MINUTES:SECONDS
 enable_progress_bar: true

@@ -1,11 +1,13 @@
 """From the Hydra config to the library's objects."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -27,24 +29,52 @@ def resolve(config: DictConfig) -> Config:
     try:
         plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        reason = (
-            "needs a value" if "Missing mandatory" in str(error) else str(error).splitlines()[0]
-        )
-        raise InputError(f"{error.full_key}: {reason}.") from None
+        raise _unresolved(error) from None
     assert isinstance(plain, dict)
     return {str(key): value for key, value in plain.items()}
+
+
+def resolve_job(composed: DictConfig) -> Config:
+    """As `resolve`, for a config that still has its `hydra` node, which is left out."""
+    current = HydraConfig.instance()
+    before = current.cfg
+    try:
+        current.set_config(copy.deepcopy(composed))
+        return resolve(OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"]))
+    finally:
+        current.cfg = before
+
+
+def resolve_key(composed: DictConfig, key: str) -> tuple[str, str]:
+    """The value of a dotted key as it is written, and with its interpolations filled in."""
+    parent, _, name = key.rpartition(".")
+    node = OmegaConf.select(composed, parent)
+    written: Any = OmegaConf.to_container(node, resolve=False)
+    try:
+        return str(written[name]), str(node[name])
+    except OmegaConfBaseException as error:
+        raise _unresolved(error) from None
+
+
+def _unresolved(error: OmegaConfBaseException) -> InputError:
+    if "Missing mandatory" in str(error):
+        return InputError(f"{error.full_key} needs a value: add {error.full_key}=...")
+    return InputError(f"{error.full_key}: {str(error).splitlines()[0].rstrip('.')}.")
 
 
 def build(config: Config, group: str, **context: Any) -> Any:
     """Call a group's `_target_` with the group's keys, and with the `context` that it takes."""
     arguments = dict(config[group])
-    function = hydra.utils.get_object(arguments.pop("_target_"))
+    target = arguments.pop("_target_")
+    try:
+        function = hydra.utils.get_object(target)
+    except (ImportError, ValueError, TypeError, AttributeError):
+        raise InputError(f"{group}._target_: {target!r} cannot be imported.") from None
     accepted = inspect.signature(function).parameters
     for key in arguments:
         if key not in accepted:
-            raise InputError(
-                f"{group}.{key} is no option here; there are: {', '.join(accepted) or 'none'}."
-            )
+            options = ", ".join(name for name in accepted if name not in context) or "none"
+            raise InputError(f"{group}.{key} is no option here; there are: {options}.")
     return function(**{key: value for key, value in context.items() if key in accepted} | arguments)
 
 

@@ -1,26 +1,18 @@
 """The `torchqst` command."""
 
-import sys
-from pathlib import Path
+from collections.abc import Sequence
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
-
-from torchqst.cli.config import resolve
-from torchqst.cli.paths import CONF
-from torchqst.cli.run import run
-from torchqst.errors import QSTError
+from torchqst.cli.command import Command, execute
 
 
-@hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
-def main(config: DictConfig) -> None:
-    directory = Path(HydraConfig.get().runtime.output_dir)
-    try:
-        result = run(resolve(config), directory)
-    except QSTError as error:
-        sys.exit(f"torchqst: {error}")
-    print(f"{result}\nfiles     {directory}")
+def main(argv: Sequence[str] | None = None) -> None:
+    execute("torchqst", "config", _dispatch, argv)
+
+
+def _dispatch(command: Command) -> None:
+    from torchqst.cli.dispatch import dispatch  # not needed for --help
+
+    dispatch(command)
 
 
 if __name__ == "__main__":

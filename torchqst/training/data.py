@@ -1,11 +1,14 @@
 """The DataModule."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 from typing import Any
 
 import lightning
 
-from torchqst.training.module import TomographyModule
+from torchqst.training.module import Step, TomographyModule
+
+_END: Any = object()
 
 
 class SolverDataModule(lightning.LightningDataModule):
@@ -18,14 +21,15 @@ class SolverDataModule(lightning.LightningDataModule):
         super().__init__()
         self._module = module
 
-    def train_dataloader(self) -> "_Batches":
-        return _Batches(self._module)
+    def train_dataloader(self) -> "_Steps":
+        return _Steps(self._module)
 
 
-class _Batches:
+class _Steps:
     def __init__(self, module: TomographyModule) -> None:
         self._module = module
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Step]:
         if not self._module.solver.done:
-            yield from self._module.solver.batches()
+            for batch, following in pairwise(chain(self._module.solver.batches(), [_END])):
+                yield Step(batch, ends_epoch=following is _END)

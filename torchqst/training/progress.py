@@ -16,17 +16,18 @@ class ProgressBar(lightning.pytorch.callbacks.ProgressBar):
         self._bar = tqdm(initial=module.solver.epoch, unit=" epochs", leave=False, disable=hidden)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: TomographyModule) -> None:  # type: ignore[override]
-        if self._bar is not None:
+        if self._bar is not None and not self._bar.disable:
             self._bar.set_description(module.solver.stage.label, refresh=False)
             if module.history:
                 self._bar.set_postfix(loss=f"{module.history[-1]['loss']:.6g}", refresh=False)
-            self._bar.update()
+            self._bar.update(module.solver.epoch - self._bar.n)
 
     def on_train_end(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: object) -> None:
+        self.on_train_end()
 
     def disable(self) -> None:
         """Lightning calls this on all ranks but the first, which `on_train_start` sees to."""

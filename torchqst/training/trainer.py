@@ -2,13 +2,22 @@
 
 import logging
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import lightning
-from lightning.pytorch.loggers import TensorBoardLogger
+import torch.distributed as dist
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 
+from torchqst.errors import InputError, QSTError
+from torchqst.training.arguments import check_arguments, check_objects
+from torchqst.training.data import SolverDataModule
+from torchqst.training.module import TomographyModule
 from torchqst.training.progress import ProgressBar
+from torchqst.training.strategy import OneMachine, RowSharding, find_environment
 
 
 def silence_lightning() -> None:
@@ -18,13 +27,63 @@ def silence_lightning() -> None:
     warnings.filterwarnings("ignore", module=r"lightning\.")
 
 
-def make_trainer(directory: Path, **arguments: Any) -> lightning.Trainer:
-    """`arguments` are those of `lightning.Trainer`. TensorBoard events go into `directory`."""
-    defaults: dict[str, Any] = {
-        "default_root_dir": directory,
-        "logger": TensorBoardLogger(directory, name="", version="", default_hp_metric=False),
-        "callbacks": [ProgressBar()] if arguments.get("enable_progress_bar", True) else [],
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-    }
-    return lightning.Trainer(**defaults | arguments)
+class StopWhen(lightning.Callback):
+    """Ends the fit after the first step at whose end `condition` holds."""
+
+    def __init__(self, condition: Callable[[], bool]) -> None:
+        self._condition = condition
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
+        trainer.should_stop |= self._condition()
+
+
+def make_trainer(
+    directory: Path,
+    *,
+    callbacks: Sequence[lightning.Callback] = (),
+    logger: Sequence[Logger] | Literal[False] = False,
+    environment: ClusterEnvironment | None = None,
+    **arguments: Any,
+) -> lightning.Trainer:
+    """`arguments` are those of `lightning.Trainer`. Several devices share the rows of the fit.
+
+    The trainer writes no files and handles no signals: see `Checkpoints`, `EventLog`, `StopWhen`.
+    """
+    given, arguments = arguments, check_arguments(arguments)
+    arguments.update(enable_checkpointing=False, default_root_dir=directory)
+    check_objects("callbacks", callbacks, lightning.Callback)
+    check_objects("logger", logger or [], Logger)
+    devices, nodes = arguments["devices"], arguments["num_nodes"]
+    count = len(devices) if isinstance(devices, list) else devices
+    own: dict[str, Any] = {"enable_model_summary": False, "use_distributed_sampler": False}
+    if arguments.get("enable_progress_bar", True):
+        callbacks = [*callbacks, ProgressBar()]
+    try:
+        if count * nodes > 1:
+            environment = environment or find_environment(count, nodes)
+            own["strategy"] = RowSharding(environment, given)
+        else:
+            own["plugins"] = [OneMachine()]  # also as one of many tasks of a Slurm job
+        trainer = lightning.Trainer(
+            **own | arguments,
+            callbacks=list(callbacks),
+            logger=logger,
+        )
+    except InputError:
+        raise
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"trainer: {' '.join(str(error).split())}") from error
+    # Lightning answers SIGTERM with a broadcast, which can land between the halves of a sum.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def fit(trainer: lightning.Trainer, module: TomographyModule) -> None:
+    """Run `module` until its solver is done, or `trainer` stops it."""
+    try:
+        trainer.fit(module, datamodule=SolverDataModule(module))
+    except RuntimeError as error:
+        if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
+            reason = str(error).splitlines()[0].rpartition("] ")[2].partition(". ")[0]
+            raise QSTError(f"lost contact with another process of the fit: {reason}.") from error
+        raise

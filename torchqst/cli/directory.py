@@ -1,0 +1,98 @@
+"""The directory of a run or a sweep: one process at a time, and no result lost by accident."""
+
+import errno
+import itertools
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from torchqst.errors import InputError
+from torchqst.io.atomic import remove_leftovers, writing
+
+RECORD, SWEEP_RECORD, CHECKPOINT = "run.json", "sweep.json", "last.ckpt"
+_RESULTS = (CHECKPOINT, "state.npz", "result.json", "report.html")
+_LOCK = ".lock"
+
+
+class DirectoryInUse(InputError):
+    """Another process is working in the directory."""
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """Create `directory` and keep others out. The system lifts the lock if the process dies."""
+    with writing(directory):
+        directory.mkdir(parents=True, exist_ok=True)
+        file = (directory / _LOCK).open("ab")
+    with file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # any other error: a file system without locks
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    raise DirectoryInUse(
+                        f"{directory} is in use by a process that is still running. Wait for it, "
+                        "or choose another directory."
+                    ) from None
+        remove_leftovers(directory)
+        yield
+
+
+@contextmanager
+def fresh(directory: Path) -> Iterator[Path]:
+    """A new directory of that name or, if it is taken, with -2, -3... It goes if left empty."""
+    with writing(directory):
+        directory.parent.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count(1):
+            made = directory.with_name(f"{directory.name}-{number}") if number > 1 else directory
+            with suppress(FileExistsError):
+                made.mkdir()
+                break
+    with removed_if_empty(made):
+        yield made
+
+
+@contextmanager
+def removed_if_empty(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            directory.rmdir()
+
+
+def holds_results(directory: Path) -> bool:
+    return any(os.path.exists(directory / name) for name in _RESULTS)
+
+
+def check_vacant(directory: Path, *, overwrite: bool) -> None:
+    """Refuse a directory in which a new run would replace something."""
+    if os.path.exists(directory / SWEEP_RECORD):
+        raise InputError(
+            f"{directory} holds a sweep. Continue it with resume={directory}, or choose another "
+            "hydra.run.dir."
+        )
+    if os.path.exists(directory / RECORD):
+        if holds_results(directory) and not overwrite:
+            raise InputError(
+                f"{directory} holds another run. Continue it with resume={directory}, replace it "
+                "with overwrite=true, or choose another hydra.run.dir."
+            )
+        return
+    for name in (*_RESULTS, "config.yaml"):
+        if os.path.exists(directory / name) and not overwrite:
+            raise InputError(
+                f"{directory / name} exists. Choose another hydra.run.dir, or replace it with "
+                "overwrite=true."
+            )
+
+
+def clear_results(directory: Path) -> None:
+    """Delete an earlier run's results, so that they cannot pass for those of the next."""
+    with writing(directory):
+        for path in (*map(directory.joinpath, _RESULTS), *directory.glob("events.*.torchqst")):
+            path.unlink(missing_ok=True)

@@ -1,0 +1,94 @@
+"""Hydra's overrides, the KEY=VALUE arguments, as text."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from torchqst.errors import InputError
+
+_OUTPUTS = ("resume", "out", "state_out", "hydra.run.dir", "hydra.sweep.dir")
+#: What ends a run before its solver does.
+LIMITS = ("trainer.max_epochs", "trainer.max_steps", "trainer.max_time")
+
+
+def names_input(key: str) -> bool:
+    """Whether the value of `key` may be the name of a file that is read."""
+    return key.endswith(".path") or key in ("data.bases", "target")
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~").strip()
+
+
+def quoted(key: str, text: object) -> str:
+    """The override that gives `key` exactly `text`, whatever its characters mean to Hydra."""
+    return f"{key}={QuotedString(literal(text), Quote.single).with_quotes()}"
+
+
+def literal(text: object) -> str:
+    """`text` as a config value in which nothing is interpolated."""
+    return str(text).replace("${", r"\${")
+
+
+def parse(override: str) -> Override:
+    return OverridesParser.create().parse_overrides([override])[0]
+
+
+def value_of(key: str, overrides: Iterable[str]) -> str | None:
+    """The last value that `overrides` give to `key`, as text."""
+    given = [parse(override) for override in overrides if key_of(override) == key]
+    if given and given[-1].is_sweep_override():
+        raise InputError(f"{key} takes one value and cannot be swept.")
+    value = given[-1].value() if given else None
+    return None if value is None else str(value).replace(r"\${", "${")
+
+
+def tidy(override: str) -> str:
+    """An argument as typed, with a file's name quoted where Hydra would misread it."""
+    key, equals, value = override.partition("=")
+    if override.startswith("~") and not key_of(override).startswith(("hydra", "trainer.")):
+        raise InputError(f"'{override}': keys cannot be deleted; give the key a value, or null.")
+    if not equals and not override.startswith("~"):
+        if os.path.exists(override):
+            name = "resume" if os.path.isdir(override) else "data.path"
+            raise InputError(f"arguments are KEY=VALUE. Did you mean {name}={override}?")
+        raise InputError(f"arguments are KEY=VALUE, with no spaces, not '{override}'. See --help.")
+    if names_input(key) or key in _OUTPUTS:
+        if not value:
+            raise InputError(f"{key} is empty; give it a path.")
+        if os.path.exists(value) or not _is_text(override):
+            return quoted(key, value)
+    return override
+
+
+def _is_text(override: str) -> bool:
+    try:
+        parsed = parse(override)
+    except HydraException:
+        return False
+    return parsed.is_sweep_override() or isinstance(parsed.value(), str | None)
+
+
+def inherit(saved: Sequence[str], typed: Sequence[str], *, lift_limits: bool) -> list[str]:
+    """The overrides of a resumed run: the earlier ones that still apply, then the new."""
+    keys = {key_of(override) for override in typed}
+    dropped = {*keys, *_OUTPUTS, "overwrite", *(LIMITS if lift_limits else ())}
+    # Choosing another option of a group drops what was set within the old one.
+    groups = keys & {"trainer", "hydra/launcher"}
+    replaced = tuple(f"{group.replace('/', '.')}." for group in groups)
+    kept = [o for o in saved if key_of(o) not in dropped and not key_of(o).startswith(replaced)]
+    return [*kept, *typed]
+
+
+def anchor(override: str, cwd: str) -> str:
+    """`override` with its file's name, which is relative to `cwd`, made good from here."""
+    key = key_of(override)
+    if cwd != os.getcwd() and names_input(key) and (value := value_of(key, [override])):
+        path = Path(cwd, value)
+        if os.path.isfile(path):
+            return quoted(override.partition("=")[0], path)
+    return override

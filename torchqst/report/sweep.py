@@ -1,0 +1,75 @@
+"""A sweep's results.csv and report.html."""
+
+import base64
+import io
+import os
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+
+from torchqst.io.atomic import atomic_write
+from torchqst.report import sweep_plots
+from torchqst.report.sweep_table import Job, read_jobs, swept_keys, to_csv
+
+_DOTS_AN_INCH = 140
+
+
+def write_sweep_report(directory: str | os.PathLike[str]) -> Path:
+    """Write results.csv and report.html from the jobs so far, and return the report's path."""
+    directory = Path(directory)
+    jobs = read_jobs(directory)
+    keys = swept_keys(jobs)
+    with atomic_write(directory / "results.csv") as file:
+        file.write(to_csv(jobs, keys).encode(errors="replace"))
+    ended = [job for job in jobs if job.ended]
+    columns, settings = _columns(ended), [key for key in keys if key != "seed"]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchqst.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    common = {key: text for key, text in jobs[0].given.items() if key not in keys}
+    page = environment.get_template("sweep.html").render(
+        jobs=jobs,
+        counts=Counter(job.status for job in jobs),
+        keys=keys,
+        common=common,
+        settings=settings,
+        columns=columns,
+        groups=sweep_plots.grouped(ended, settings),
+        spread=sweep_plots.spread,
+        plots=[_plot(ended, key, keys, columns) for key in settings or keys] if ended else [],
+    )
+    with atomic_write(directory / "report.html") as file:
+        file.write(page.encode(errors="replace"))
+    return directory / "report.html"
+
+
+def _columns(jobs: list[Job]) -> dict[str, str]:
+    """What to plot, and its label. Without a target the loss stands in, if all share one kind."""
+    time = {"seconds": "time of the fit (s)"}
+    if sweep_plots.spread(jobs, "relative_error"):
+        return {"relative_error": "relative error"} | time
+    one_kind = len({job.results["loss_measure"] for job in jobs}) == 1
+    return {"loss": "loss"} | time if one_kind else time
+
+
+def _plot(jobs: list[Job], key: str, keys: list[str], columns: dict[str, str]) -> dict[str, Any]:
+    lines = sweep_plots.line_keys(jobs, [other for other in keys if other not in (key, "seed")])
+    picture = io.BytesIO()
+    # The user's own matplotlib style might ask for LaTeX, or draw white on white.
+    with matplotlib.style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        figure = sweep_plots.against(jobs, key, lines, columns)
+        figure.savefig(picture, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
+    return {
+        "key": key,
+        "pooled": [other for other in keys if other not in (key, *lines)],
+        "png": base64.b64encode(picture.getvalue()).decode(),
+    }

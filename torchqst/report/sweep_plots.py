@@ -1,0 +1,112 @@
+"""A sweep's error and time against one of its keys."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchqst.report.sweep_table import Job
+
+# Okabe and Ito's colours, less the yellow; each has a marker too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "osD^v"
+_MOST_LINES = 12
+_LONGEST_LABEL = 28
+
+
+class Spread(NamedTuple):
+    median: float
+    low: float
+    high: float
+
+
+def spread(jobs: Iterable[Job], column: str) -> Spread | None:
+    """The median and the range of a column over those `jobs` that have it."""
+    values = [value for job in jobs if (value := job.results.get(column)) is not None]
+    return Spread(median(values), min(values), max(values)) if values else None
+
+
+def grouped(jobs: Iterable[Job], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Job]]:
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[tuple(map(job.value, keys))].append(job)
+    return groups
+
+
+def line_keys(jobs: list[Job], others: Sequence[str]) -> list[str]:
+    """As many of `others` as can have a line for each of their combinations; names go first."""
+    chosen: list[str] = []
+    for key in sorted(others, key=lambda key: _are_numbers(job.value(key) for job in jobs)):
+        if len(grouped(jobs, [*chosen, key])) <= _MOST_LINES:
+            chosen.append(key)
+    return chosen
+
+
+def against(jobs: list[Job], key: str, lines: Sequence[str], columns: dict[str, str]) -> Figure:
+    """A panel for each of `columns`, which maps them to their labels; a line for each `lines`."""
+    figure = Figure(figsize=(10, 3.3), layout="constrained")
+    values = list(dict.fromkeys(job.value(key) for job in jobs))
+    numeric = _are_numbers(values)
+    values = sorted(values) if numeric else values
+    places = dict(zip(values, values if numeric else range(len(values)), strict=True))
+    groups = grouped(jobs, lines)
+    panels = figure.subplots(1, len(columns), squeeze=False)[0]
+    handles = {}
+    for axes, (column, label) in zip(panels, columns.items(), strict=True):
+        for index, (setting, members) in enumerate(groups.items()):
+            at = grouped(members, [key])
+            points = [(places[v], *s) for v in values if (s := spread(at.get((v,), []), column))]
+            if not points:
+                continue
+            x, middle, low, high = np.array(points, dtype=float).T
+            name = ", ".join(f"{k}={_text(v)}" for k, v in zip(lines, setting, strict=True))
+            handles[name] = axes.errorbar(
+                x if numeric else x + 0.5 * ((index + 0.5) / len(groups) - 0.5),
+                middle,
+                [middle - low, high - middle],
+                color=_COLOURS[index % len(_COLOURS)],
+                marker=_MARKERS[index % len(_MARKERS)],
+                linestyle="-" if numeric else "none",
+                linewidth=1.2,
+                markersize=4,
+                capsize=3,
+            )
+        if (whole := spread(jobs, column)) and 0 < 10 * whole.low < whole.high:
+            axes.set_yscale("log")
+        axes.set(xlabel=_text(key, 80), ylabel=label)
+        axes.spines[["top", "right"]].set_visible(False)
+        _mark_values(axes, values, numeric=numeric)
+    if lines:
+        figure.legend(
+            handles.values(), handles, loc="outside right upper", frameon=False, fontsize="small"
+        )
+    return figure
+
+
+def _mark_values(axes: Axes, values: list[Any], *, numeric: bool) -> None:
+    if not numeric:
+        labels = [_text(value) for value in values]
+        angle, anchor = (25, "right") if len("".join(labels)) > 32 else (0, "center")
+        axes.set_xticks(range(len(values)), labels, rotation=angle, ha=anchor)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        return
+    if 0 < 10 * values[0] <= values[-1] and median(values) < (values[0] + values[-1]) / 2.5:
+        axes.set_xscale("log")
+    if len(values) <= 8:
+        axes.set_xticks(values, [f"{value:,g}" for value in values])
+        axes.set_xticks([], minor=True)
+
+
+def _are_numbers(values: Iterable[Any]) -> bool:
+    return all(type(value) in (int, float) and math.isfinite(value) for value in values)
+
+
+def _text(value: Any, longest: int = _LONGEST_LABEL) -> str:
+    """A user's value as a label: its end if it is long, and never read as mathematics."""
+    text = str(value).encode(errors="replace").decode()
+    return (text if len(text) <= longest else f"…{text[1 - longest :]}").replace("$", r"\$")
