@@ -25,7 +25,8 @@ class Size(NamedTuple):
 class Ascent(Stage):
     """L-BFGS until an epoch gains less than `tolerance` nats a degree of freedom, over all shots.
 
-    With `rival`, the held-out loss to beat, it also gives up once it is behind and falling back.
+    With `rival`, the held-out loss to beat, it also gives up once it is behind and falling back,
+    or far behind and slow.
     """
 
     saved = ("x", "optimizer", "iterations", "loss", "score", "converged", "evaluations")
@@ -82,7 +83,9 @@ class Ascent(Stage):
         if self.held_out is not None:
             previous, self.score = self.score, self.held_out.value(self.train())
             metrics["held_out_loss"] = self.score
-            self.converged |= self.score > max(previous, self.rival) and gain < 0.1 * self.freedom
+            behind = (self.score - self.rival) * self.likelihood.data.shots
+            falling_back = behind > 0 and self.score > previous and gain < 0.1 * self.freedom
+            self.converged |= falling_back or behind > max(2 * self.freedom, 10 * gain)
         self.done = self.converged or self.iterations >= self.max_iterations
         if self.done:
             self.optimizer = None

@@ -38,7 +38,7 @@ class Isometries:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Real parameters less the unitary gauges, and no more than an MPO of that bond has."""
+        """Real parameters less the unitary gauges."""
         d, total = self.shape[2], 0
         for left, right in zip(self.bonds, self.bonds[1:], strict=False):
             kraus = min(self.kraus, left * d * right)

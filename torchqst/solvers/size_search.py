@@ -42,11 +42,11 @@ class SizeSearch(Solver):
         self.options = options
         self.trials = Trials(problem, options)
         self.chosen: Ascent | None = None
-        self.capped = False
+        self.capped = self.evident = False
 
     def plan(self) -> Iterator[Ascent]:
         trials, data = self.trials, self.problem.data
-        trials.count, self.chosen = 0, None
+        trials.count, self.chosen, self.evident = 0, None, False
         top = self.kappa or math.isqrt(int(self.options.bond_cap))
         kappa = self.kappa or min(2, top)
         first = self._resized(Size(kappa, self.kraus or 2, self.penalty or 0.0), kappa)
@@ -57,12 +57,15 @@ class SizeSearch(Solver):
             return
         self.product = best = yield from trials.product(self.kraus or data.d)
         if top > 1 and data.n > 1:
-            best = yield from self._tune(
-                (yield from self._escape((yield from trials.first(first))))
-            )
-        if self.kappa is None and best is not self.product:
-            clear = trials.lead(best, self.product) > notices.SIGNIFICANCE
-            best = (yield from self._grow(best, top)) if clear else self.product
+            best = yield from self._escape((yield from trials.first(first)))
+            # Twice the gain that noise gives, and then some, shows correlations by itself.
+            freedom = best.model.degrees_of_freedom
+            self.evident = self._signal(best) > 1.25 + 2 / freedom**0.5
+            best = yield from self._tune(best)
+            if self.kappa is None:
+                best = (
+                    (yield from self._grow(best, top)) if self._correlated(best) else self.product
+                )
         if best is self.product and self.kraus is None:
             best = yield from self._shrink_kraus(best)
         self.chosen = best
@@ -72,6 +75,23 @@ class SizeSearch(Solver):
 
     def _signal(self, trial: Ascent) -> float:
         return self.trials.gain(trial, self.product) / trial.model.degrees_of_freedom
+
+    def _correlated(self, trial: Ascent) -> bool:
+        """Whether the data clearly prefer a correlated state such as `trial` to the product."""
+        return self.evident or self._beats(trial, self.product, notices.SIGNIFICANCE)
+
+    def _beats(self, trial: Ascent, other: Ascent, needed: float) -> bool:
+        """Whether `trial` has the lead that is needed.
+
+        A few hundred held-out shots may not tell two fits apart. Akaike's criterion on the fitted
+        shots then decides, where no penalty spoils its count of parameters.
+        """
+        lead = self.trials.lead(trial, other)
+        added = trial.model.degrees_of_freedom - other.model.degrees_of_freedom
+        plain = not (trial.size.penalty or other.size.penalty)
+        return lead > needed or (
+            plain and lead > -1 and self.trials.gain(trial, other) > max(added, 1)
+        )
 
     def _escape(self, trial: Ascent) -> Fitting:
         """Start once more, on all the shots, if a first fit found no more than noise.
@@ -96,7 +116,7 @@ class SizeSearch(Solver):
             added = trial.freedom - best.freedom
             if trials.lead(trial, best) > 1 or trials.gain(trial, best) > added > 0:
                 trial = yield from self._tune(trial)
-            if trials.lead(trial, best) <= 1:
+            if not self._beats(trial, best, 1):
                 break
             best, smaller = trial, best.size.kappa
         if smaller is not None:
@@ -126,7 +146,7 @@ class SizeSearch(Solver):
             size = start.size._replace(penalty=4.0 * self.problem.data.d**2)
             trial = yield from self.trials.warm(self._resized(size, size.kappa), start, best)
             trial = yield from self._walk(trial, best)
-            if self.trials.lead(trial, best) > (0 if is_pure else -2 if signal < _WEAK else 1):
+            if self.trials.lead(trial, best) > (-2 if signal < _WEAK and not is_pure else 1):
                 return trial
         return best if self.kraus or best is not start else (yield from self._raise_kraus(best))
 
@@ -136,8 +156,9 @@ class SizeSearch(Solver):
             trial = yield from self.trials.warm(size, best, best)
             # Spare Kraus operators turn noise into mixedness, and half the time win by luck on the
             # held-out shots. They must also gain more on the fitted shots than noise would.
-            spare = best.model.degrees_of_freedom - trial.model.degrees_of_freedom
-            needed = 2 if self.trials.gain(best, trial) < spare / 3 else 0
+            # With positivity that is at most about 1/3 nat a parameter.
+            noise = max(0, best.model.degrees_of_freedom - trial.model.degrees_of_freedom) / 3
+            needed = 2 if self.trials.gain(best, trial) < noise + 2 * noise**0.5 else 0
             if self.trials.lead(best, trial) > needed:
                 break
             best = trial
@@ -162,8 +183,7 @@ class SizeSearch(Solver):
                 best.size._replace(penalty=2 * best.size.penalty), best, best
             )
             # Until the fit clearly beats the product state, more penalty is the safer side.
-            unclear = trials.lead(best, self.product) < notices.SIGNIFICANCE
-            if trials.lead(trial, best) <= (-1 if unclear else 1):
+            if trials.lead(trial, best) <= (1 if self._correlated(best) else -1):
                 break
             best = trial
             if trials.gain(best, self.product) < 1:
@@ -196,10 +216,9 @@ class SizeSearch(Solver):
             warnings.append(notices.out_of_iterations(final.max_iterations))
         if self.capped:
             warnings.append(notices.bond_capped(self.options.bond_cap))
-        if trials.held_out and data.n > 1:
-            margin = notices.SIGNIFICANCE * judge.standard_error(chosen.train(), stacks[0])
-            if chosen.size.kappa == 1 or scores.fit + margin >= scores.product:
-                warnings.append(notices.no_better_than_product())
+        judged = self.chosen is not None and trials.held_out is not None and data.n > 1
+        if judged and (chosen.size.kappa == 1 or not self._correlated(chosen)):
+            warnings.append(notices.no_better_than_product())
         if not isinstance(self.problem.schedule, LineSearch):
             warnings.append(notices.schedule_unused())
         purification = final.purification()
