@@ -31,9 +31,11 @@ hydra:
 
         torchqst-simulate state=cluster n=50 povm=pauli shots=100000 out=counts.csv
 
-      Groups (group=option):
+      out is a .csv, .txt, .json or .npz; state_out keeps the state, to use as a target.
+
+      Groups (GROUP=OPTION):
 
       $APP_CONFIG_GROUPS
-      Keys (key=value):
+      Keys (KEY=VALUE):
 
       $CONFIG

@@ -1,4 +1,4 @@
-# The arguments of lightning.Trainer; add others with +trainer.NAME=VALUE.
+# The arguments of lightning.Trainer; others may be added as trainer.NAME=VALUE.
 accelerator: cpu
 devices: 1
 num_nodes: 1

@@ -6,7 +6,9 @@ that is there, and answer a typo with a traceback. So its parts are called from 
 
 import argparse
 import os
+import string
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NoReturn
@@ -79,10 +81,10 @@ class Command:
     def inform(self) -> bool:
         """Answer --help, --cfg and their like, and say whether there was one."""
         flags, name, overrides = self._flags, self._config_name, self.overrides
-        flags.overrides = overrides
+        flags.overrides = overrides  # for hydra_help
         with self._explained(overrides):
             if flags.help:
-                self.hydra.app_help(name, self._parser, flags)
+                print(self._help())
             elif flags.hydra_help:
                 self.hydra.hydra_help(name, self._parser, flags)
             elif flags.cfg:
@@ -97,6 +99,23 @@ class Command:
                 return False
         return True
 
+    def _help(self) -> str:
+        """Hydra's own would also list the groups that this command does not have."""
+        config = self.compose(self.grid(self.overrides)[0])
+        groups = [g for g in reversed(config.hydra.runtime.choices) if not g.startswith("hydra")]
+        lines = [
+            textwrap.fill(
+                ", ".join(options), 100, initial_indent=f"  {group:16}", subsequent_indent=" " * 18
+            )
+            for group in groups
+            if len(options := self.hydra.config_loader.get_group_options(group)) > 1
+        ]
+        keys = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        template = string.Template(config.hydra.help.template)
+        return template.safe_substitute(
+            APP_CONFIG_GROUPS="\n".join(lines) + "\n", CONFIG=OmegaConf.to_yaml(keys)
+        ).rstrip()
+
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config, with its `hydra` node."""
         with self._explained(overrides):
@@ -105,7 +124,7 @@ class Command:
             key = key_of(override)
             # Nothing would read such a key. Those of a `_target_` are checked when it is built.
             group = config.get(key.partition(".")[0]) if "." in key else None
-            checked = isinstance(group, DictConfig) and "_target_" in group.keys()  # noqa: SIM118
+            checked = isinstance(group, DictConfig) and group.get("_target_")
             if override.startswith("+") and not (checked or key.startswith(("trainer.", "hydra"))):
                 known = self._known_keys(overrides)
                 if key not in known:

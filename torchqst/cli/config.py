@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import hydra
+from hydra._internal.utils import _locate
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -67,7 +67,7 @@ def build(config: Config, group: str, **context: Any) -> Any:
     arguments = dict(config[group])
     target = arguments.pop("_target_")
     try:
-        function = hydra.utils.get_object(target)
+        function = _locate(target)  # get_object would log its error as well as raise it
     except (ImportError, ValueError, TypeError, AttributeError):
         raise InputError(f"{group}._target_: {target!r} cannot be imported.") from None
     accepted = inspect.signature(function).parameters

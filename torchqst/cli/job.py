@@ -83,7 +83,7 @@ class Task:
         return Outcome(line, signals.received)
 
     def label(self, directory: Path, record: Record) -> str:
-        values = [override for override in record.overrides if key_of(override) in self.swept]
+        values = [text.lstrip("+") for text in record.overrides if key_of(text) in self.swept]
         return " ".join([f"job {os.path.relpath(directory, self.sweep)}", *values])
 
 

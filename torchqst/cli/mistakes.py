@@ -43,8 +43,8 @@ def unknown_key(key: str, known: Collection[str]) -> str:
     if group in known and (owners := _options_with(group, name)):
         return f"{key} is a key of {' and '.join(owners)} only."
     close = _closest(key, known)
-    if group == "trainer" and not difflib.get_close_matches(key, known, 1, 0.9):
-        return f"{key} is not in the config. Add an argument of Lightning's Trainer as +{key}=..."
+    if group == "hydra.launcher" and not (close or "").startswith(group):
+        return f"the launcher in use has no key '{name}'. Choose one, as in hydra/launcher=joblib."
     if close is None and not group:
         for other in (other for other in known if (CONF / other).is_dir()):
             if owners := _options_with(other, name):

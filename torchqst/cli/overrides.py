@@ -57,6 +57,10 @@ def tidy(override: str) -> str:
             name = "resume" if os.path.isdir(override) else "data.path"
             raise InputError(f"arguments are KEY=VALUE. Did you mean {name}={override}?")
         raise InputError(f"arguments are KEY=VALUE, with no spaces, not '{override}'. See --help.")
+    if key == "+experiment":  # as Hydra's documentation writes it
+        return override[1:]
+    if key.lstrip("+").startswith("trainer."):  # any of Lightning's arguments, listed or not
+        return f"++{override.lstrip('+')}"
     if names_input(key) or key in _OUTPUTS:
         if not value:
             raise InputError(f"{key} is empty; give it a path.")

@@ -55,6 +55,8 @@ class _Run:
         """Checks all the input, the cheapest first, and leaves the directory untouched."""
         self.config, self.directory, self.record, self.signals = config, directory, record, signals
         self.overwrite = checks.flag("overwrite", config["overwrite"])
+        if not isinstance(config["checkpoint"], dict):
+            raise InputError("checkpoint is a group of keys: set checkpoint.every_seconds.")
         self.interval = checks.number(
             "checkpoint.every_seconds", config["checkpoint"]["every_seconds"], low=0
         )

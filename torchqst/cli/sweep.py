@@ -22,6 +22,7 @@ from torchqst.cli.directory import (
 )
 from torchqst.cli.job import Task, mark
 from torchqst.cli.launch import Job, Launch, check_launcher, launcher_kind
+from torchqst.cli.paths import CONF
 from torchqst.cli.record import Origin, Record
 from torchqst.cli.run import resume_command
 from torchqst.cli.signals import Interrupted
@@ -38,6 +39,10 @@ def sweep(
     if config.get("overwrite"):
         raise InputError("a sweep never overwrites its jobs; choose another hydra.sweep.dir.")
     check_launcher(config)
+    if config.trainer.keys() - OmegaConf.load(CONF / "trainer" / "cpu.yaml").keys():
+        from torchqst.training.arguments import check_names  # slow to import
+
+        check_names(resolve_job(config)["trainer"])
     swept = [
         overrides.key_of(values[0]) for values in zip(*grid, strict=True) if len(set(values)) > 1
     ]

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import re
+import typing
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,13 +30,13 @@ _FIXED = {
     "val_check_interval": "the solver scores held-out shots after each epoch. See solver.holdout",
     "default_root_dir": "files go into the run directory. Set hydra.run.dir",
     "plugins": "torchqst chooses the cluster environment, and writes its own checkpoints",
-    "barebones": "use trainer.enable_progress_bar=false and +trainer.logger=false",
+    "barebones": "use trainer.enable_progress_bar=false and trainer.logger=false",
 }
 _FLAGS = ("enable_progress_bar", "enable_checkpointing", "enable_model_summary", "detect_anomaly")
 
 
-def check_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    """`arguments`, with the accelerator, devices and number of nodes made definite."""
+def check_names(arguments: dict[str, Any]) -> None:
+    """The checks that hold on any machine."""
     known = inspect.signature(lightning.Trainer).parameters
     for key, value in arguments.items():
         if key not in known:
@@ -44,6 +45,22 @@ def check_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"trainer.{key} is no argument of Lightning's Trainer.{hint}")
         if key in _FIXED and value != known[key].default:
             raise InputError(f"trainer.{key} cannot be set: {_FIXED[key]}.")
+        kinds = _members(known[key].annotation)
+        numeric = str not in kinds and key not in ("callbacks", "logger")
+        if numeric and not isinstance(value, int | float | None) and value not in kinds:
+            expected = "a number" if int in kinds else "true or false"
+            raise InputError(f"trainer.{key} must be {expected}, not {value!r}.")
+
+
+def _members(annotation: Any) -> list[Any]:
+    """The types of a union, and the values of any Literal in it."""
+    parts = typing.get_args(annotation)
+    return [member for part in parts for member in _members(part)] if parts else [annotation]
+
+
+def check_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """`arguments`, with the accelerator, devices and number of nodes made definite."""
+    check_names(arguments)
     checked = {key: value for key, value in arguments.items() if value is not None}
     for key in ("max_epochs", "max_steps"):
         checked[key] = checks.integer(f"trainer.{key}", checked.get(key, -1), minimum=-1)
