@@ -1,5 +1,6 @@
 """What follows from a fit: comparisons, observables, error bars, diagnostics and bounds."""
 
+from torchqst.analysis import bounds
 from torchqst.analysis.comparison import fidelity
 from torchqst.analysis.observables import (
     bloch_vectors,
@@ -11,17 +12,33 @@ from torchqst.analysis.observables import (
     operator_entanglement,
     renyi_entropy,
 )
+from torchqst.analysis.peak import gamma, max_probability
+from torchqst.analysis.physical import (
+    low_rank_residual,
+    project_physical,
+    smallest_singular_value,
+    trace_distance,
+    uhlmann_fidelity,
+)
 from torchqst.analysis.uncertainty import Estimate
 
 __all__ = [
     "Estimate",
     "bloch_vectors",
+    "bounds",
     "correlation_matrix",
     "entropy_by_cut",
     "expectation",
     "fidelity",
+    "gamma",
+    "low_rank_residual",
+    "max_probability",
     "mutual_information",
     "negativity",
     "operator_entanglement",
+    "project_physical",
     "renyi_entropy",
+    "smallest_singular_value",
+    "trace_distance",
+    "uhlmann_fidelity",
 ]

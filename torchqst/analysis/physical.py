@@ -1,0 +1,66 @@
+"""What the paper asks of a state. Eigenvalues need its dense matrix, so a few sites at most."""
+
+import math
+
+import torch
+
+from torchqst import checks
+from torchqst.errors import InputError
+from torchqst.tensor import MPO, dense, linalg, trains
+
+# A dense matrix is known to rounding error, and so are its small TT singular values.
+_CUTOFF = 1e-12
+# Truncated states have negative eigenvalues of about their truncation error.
+_NEGATIVE = 1e-4
+
+
+def project_physical(state: MPO) -> MPO:
+    """The nearest density matrix in the Frobenius norm. Its bonds are usually full."""
+    return MPO.from_dense(dense.project_physical(state.to_dense()), d=state.d, cutoff=_CUTOFF)
+
+
+def trace_distance(a: MPO, b: MPO) -> float:
+    """‖a - b‖₁ / 2."""
+    _check_pair(a, b)
+    return dense.trace_distance(a.to_dense(), b.to(a.device).to_dense())
+
+
+def uhlmann_fidelity(a: MPO, b: MPO) -> float:
+    """(tr √(√a·b·√a))² of two density matrices."""
+    _check_pair(a, b)
+    matrices = a.to_dense(), b.to(a.device).to_dense()
+    for which, matrix in zip(("first", "second"), matrices, strict=True):
+        values = linalg.eigh(matrix)[0]
+        if values[0] < -_NEGATIVE or abs(values.sum() - 1) > _NEGATIVE:
+            raise InputError(
+                f"the {which} state has trace {values.sum():.4g} and the eigenvalue "
+                f"{values[0]:.2g}, but fidelity needs density matrices. Apply project_physical."
+            )
+    return dense.uhlmann_fidelity(*matrices)
+
+
+def low_rank_residual(state: MPO, rank: int) -> tuple[float, float]:
+    """(‖N‖_F, ‖N‖₁) for N = ρ - ρ_s, where ρ_s is the nearest density matrix of that rank."""
+    rank = checks.integer("rank", rank)
+    values = linalg.eigh(state.to_dense())[0]
+    kept = dense.project_physical(torch.diag(values[-rank:])).diagonal()
+    residual = torch.cat([values[:-rank], values[-rank:] - kept])
+    return float(residual.norm()), float(residual.abs().sum())
+
+
+def smallest_singular_value(state: MPO) -> float:
+    """The paper's σ(ρ): the smallest singular value that is not zero, over all cuts; at any n."""
+    if state.n < 2:
+        raise InputError("a single site has no cut, and so no TT singular values.")
+    cores, log_norm = trains.right_orthogonalize(state.to_train())
+    smallest, carry = 1.0, cores[0].new_ones(1, 1)
+    for core in cores[:-1]:
+        _, values, vh = linalg.svd(torch.tensordot(carry, core, dims=1).flatten(0, 1))
+        smallest = min(smallest, float(values[values >= _CUTOFF * values[0]][-1]))
+        carry = values[:, None] * vh
+    return smallest * math.exp(log_norm)
+
+
+def _check_pair(a: MPO, b: MPO) -> None:
+    if (a.n, a.d) != (b.n, b.d):
+        raise InputError(f"cannot compare {a!r} with {b!r}, whose sites differ.")

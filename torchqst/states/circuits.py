@@ -1,0 +1,54 @@
+"""Outputs of noisy circuits."""
+
+import numpy as np
+from torch import Tensor
+
+from torchqst import checks
+from torchqst.randomness import haar_unitaries, stream
+from torchqst.states.channels import CHANNELS, kraus_operators
+from torchqst.states.evolution import MAX_LOCAL_DIMENSION, Evolution, Truncation, pair_map
+from torchqst.states.named import chain_size, product
+from torchqst.tensor import MPO
+
+_MOST_LAYERS = 1000
+
+
+def brickwork_gates(n: int, d: int, layer: int, seed: int) -> dict[int, np.ndarray]:
+    """The unitaries (d², d²) of one layer of `brickwork`, by the first of their two sites."""
+    sites = range(layer % 2, n - 1, 2)
+    gates = haar_unitaries(stream(seed, "circuit", layer), (len(sites),), d * d)
+    return dict(zip(sites, gates, strict=True))
+
+
+def brickwork(
+    n: int,
+    d: int = 2,
+    *,
+    depth: int = 2,
+    gate_noise: float = 0.02,
+    gate_channel: str = "depolarizing",
+    bond_cap: int = 256,
+    tolerance: float = 1e-10,
+    seed: int = 0,
+) -> MPO:
+    """|0…0⟩ after `depth` layers of Haar-random gates, on sites (0, 1), (2, 3), ... in the first.
+
+    After a gate, each of its two sites passes through a channel of `add_noise`. Truncation may
+    drop a weight of `tolerance` in all; a state that then needs more than `bond_cap` is refused.
+    """
+    n, d = chain_size(n, d)
+    checks.integer("d", d, maximum=MAX_LOCAL_DIMENSION)
+    depth = checks.integer("depth", depth, minimum=0, maximum=_MOST_LAYERS)
+    one_site = kraus_operators(
+        checks.choice("gate_channel", gate_channel, CHANNELS),
+        checks.number("gate_noise", gate_noise, low=0, high=1),
+        d,
+    )
+    noise = pair_map(np.kron(one_site, np.eye(d)), d) @ pair_map(np.kron(np.eye(d), one_site), d)
+    evolution = Evolution(product(n, d), Truncation(bond_cap, tolerance, depth * (n // 2)))
+    for layer in range(depth):
+        maps: list[Tensor | None] = [None] * (n - 1)
+        for site, gate in brickwork_gates(n, d, layer, seed).items():
+            maps[site] = noise @ pair_map(gate[None], d)
+        evolution.sweep(maps)
+    return evolution.state()
