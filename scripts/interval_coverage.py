@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import trange
 
 import torchqst as qst
 from torchqst import analysis, povms, states
@@ -73,8 +74,8 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
         "purity": case.state.purity(),
         correlator: correlations[correlator],
     }
-    found, fit_seconds, all_seconds, warned = [], 0.0, 0.0, Counter[str]()
-    for seed in range(first_seed, first_seed + experiments):
+    found, fit_seconds, analysis_seconds, warned = [], 0.0, 0.0, Counter[str]()
+    for seed in trange(first_seed, first_seed + experiments, desc=name, leave=False):
         data = qst.simulate(case.state, case.povm, case.shots, seed=seed)
         result = qst.reconstruct(data, target=case.target, observables=correlator, seed=seed)
         assert result.target is not None
@@ -88,7 +89,7 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
             ]
         )
         fit_seconds += result.seconds
-        all_seconds += result.analysis_seconds
+        analysis_seconds += result.analysis_seconds
         warned.update(warning.code for warning in result.warnings)
     lowest = 1.0
     for (quantity, truth), ends in zip(truths.items(), np.array(found).swapaxes(0, 1), strict=True):
@@ -99,7 +100,8 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
             f"{name:12} {quantity:18} {truth:8.4g} {experiments - under - over:4}/{experiments:<4} "
             f"{under:7} {over:8} {np.median(high - low):12.3g}"
         )
-    print(f"{name:12} analysis/fit {all_seconds / fit_seconds:.1f}; warnings {dict(warned)}")
+    cost = analysis_seconds / fit_seconds
+    print(f"{name:12} analysis/fit {cost:.1f}; warnings {dict(warned)}", flush=True)
     return lowest
 
 

@@ -30,9 +30,10 @@ _TOLERANCE = 0.003
 _ROUND = 5
 _MOST_ROUNDS = 16
 _LARGEST_KRAUS = 16
-# A gentle push, in nats for a unit of a quantity or of one site's purity; a hard one, a shot.
-_REWARD, _PURITY_REWARD = 20.0, 5.0
-_HARD_REWARD, _HARD_ROUNDS = 0.02, 6
+# The rewards for a unit of a quantity, and of one site's purity: a gentle one in nats, and a hard
+# one in nats a shot.
+_REWARDS, _PURITY_REWARDS = (20.0, 0.02), (5.0, 0.1)
+_HARD_ROUNDS = 6
 # The 95% point of a likelihood ratio, in nats, and what a degree of freedom adds for the two
 # fits' unequal convergence.
 _ALLOWED_COST, _ALLOWED_SLACK = 1.92, 0.01
@@ -87,7 +88,7 @@ class Refits:
         self._loss = everything.value(self.model.train(self.centre))
         #: The fits whose site maps are as pure, and as mixed, as the data allow.
         self.purest, self.most_mixed = (
-            self._push(everything, self.centre, self._site_purity, sign * _PURITY_REWARD)
+            self._push(everything, self.centre, self._site_purity, sign, _PURITY_REWARDS)
             for sign in (1, -1)
         )
         #: The fits to the two halves of each split, one after the other.
@@ -112,17 +113,19 @@ class Refits:
         site, so where a fit has lost it, no gradient would bring it back.
         """
         likelihood = self._likelihood(self.data)
-        return [self._push(likelihood, self.purest.x, quantity, sign * _REWARD) for sign in (1, -1)]
+        return [self._push(likelihood, self.purest.x, quantity, sign, _REWARDS) for sign in (1, -1)]
 
-    def _push(self, likelihood: Likelihood, x: Tensor, tilt: Tilt, reward: float) -> Extreme:
+    def _push(
+        self, likelihood: Likelihood, x: Tensor, tilt: Tilt, sign: int, rewards: tuple[float, float]
+    ) -> Extreme:
         """Push hard, then gently: what the data fix springs back, and the rest stays.
 
         A gentle push alone goes nowhere, since L-BFGS creeps along a flat, curved valley.
         """
         shots = self.data.shots
-        hard = math.copysign(max(_HARD_REWARD * shots, abs(reward)), reward)
+        gentle, hard = sign * rewards[0], sign * max(rewards[0], rewards[1] * shots)
         x = self._refit(likelihood, x, lambda train: hard * tilt(train), rounds=_HARD_ROUNDS)
-        x = self._refit(likelihood, x, lambda train: reward * tilt(train))
+        x = self._refit(likelihood, x, lambda train: gentle * tilt(train))
         cost = (likelihood.value(self.model.train(x)) - self._loss) * shots
         allowed = _ALLOWED_COST + _ALLOWED_SLACK * self.model.degrees_of_freedom
         return Extreme(x, math.sqrt(allowed / max(cost, allowed)))

@@ -175,13 +175,17 @@ def _direct_interval(operator: PauliSum, estimate: Estimate) -> Interval | None:
 
 
 def _from_samples(samples: Samples, quantity: Quantity, estimate: Estimate) -> Estimate:
-    ends = samples.interval(multiplicative=quantity.multiplicative)
+    """Along a flat valley the pushes find only part of what is open, so that case is widened."""
     low, high = samples.reach()[:, 0].tolist()
     if quantity.multiplicative:
-        # About a factor of two: the coherence of a cat state, at the least.
-        undetermined = high - low > 0.2 and low < 0.55 * high
+        # An unseen coherence of a cat state leaves a factor of two open, at the least.
+        undetermined = high - low > 0.2 and high > 1.5 * low
+        if undetermined:
+            samples = replace(samples, shares=np.ones_like(samples.shares))
+        ends = samples.interval(multiplicative=True)
     else:
         undetermined = high - low > (quantity.bounds[1] - quantity.bounds[0]) / 3
+        ends = np.array(quantity.bounds) if undetermined else samples.interval()
     return replace(
         estimate, interval=close(ends, estimate.value, quantity.bounds), undetermined=undetermined
     )

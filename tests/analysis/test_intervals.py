@@ -1,0 +1,159 @@
+"""Intervals against the truth. scripts/interval_coverage.py measures their coverage."""
+
+import numpy as np
+import pytest
+
+import torchqst as qst
+from torchqst import analysis, povms, states
+from torchqst.analysis.intervals import Samples
+from torchqst.analysis.refits import halve
+
+
+def holds(interval, truth):
+    return interval[0] - 1e-9 <= truth <= interval[1] + 1e-9
+
+
+def width(interval):
+    return interval[1] - interval[0]
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_a_noisy_cluster_state():
+    target = states.cluster(12)
+    state = states.add_noise(target, 0.03)
+    result = qst.reconstruct(qst.simulate(state, povms.local_sic(12), 30_000), target=target)
+    assert codes(result) == []
+    assert holds(result.target.fidelity_interval, state.inner(target))
+    assert width(result.target.fidelity_interval) < 0.15
+    assert holds(result.purity_intervals[5], state.purity(range(6)))
+    # A stabiliser that is too long for a direct estimate to be of use.
+    string = result.estimate("Z0 X1 X3 X5 X7 X9 Z10")
+    assert holds(string.interval, 0.97**7)
+    assert width(string.interval) < min(0.15, string.direct_standard_error)
+    own = result.estimate(lambda state: analysis.negativity(state, [0], [1, 2]))
+    assert holds(own.interval, analysis.negativity(state, [0], [1, 2]))
+    assert width(own.interval) < 0.05
+
+
+@pytest.mark.parametrize("solver", ["mle", qst.MLE(kraus=1)])
+def test_the_coherence_of_a_long_ghz_state_is_undetermined(solver):
+    state = states.ghz(24)
+    data = qst.simulate(state, povms.local_sic(24), 30_000)
+    named = {"parity": "X" * 24, "far": "Z0 Z23"}
+    result = qst.reconstruct(data, solver=solver, target=state, observables=named, splits=4)
+    assert codes(result) == ["undetermined"]
+    assert all(name in result.warnings[0].message for name in ("fidelity", "purity", "parity"))
+    # The data would be the same with the opposite phase, or with none.
+    assert all(holds(result.target.fidelity_interval, value) for value in (0.02, 1))
+    assert all(holds(result.purity_intervals[-1], value) for value in (0.5, 1))
+    assert all(holds(result.observables["parity"].interval, value) for value in (-0.95, 1))
+    assert all(holds(interval, 0.5) for interval in result.purity_intervals[:-1])
+    assert not result.observables["far"].undetermined
+
+
+def test_parity_settings_fix_that_coherence():
+    state = states.ghz(12)
+    bases = ["Z" * 12, "X" * 12, "Y" + "X" * 11]
+    result = qst.reconstruct(qst.simulate(state, povms.from_bases(bases), 6000), target=state)
+    assert codes(result) == ["incomplete_settings"]
+    assert holds(result.target.fidelity_interval, 1)
+    assert result.target.fidelity_interval[0] > 0.9
+
+
+def test_phases_that_no_setting_sees_are_undetermined():
+    state = states.w(4)
+    result = qst.reconstruct(qst.simulate(state, povms.from_bases(["ZZZZ"]), 5000), target=state)
+    assert {"incomplete_settings", "undetermined"} <= set(codes(result))
+    assert all(holds(result.target.fidelity_interval, value) for value in (0.05, 1))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"solver": qst.MLE(kraus=1)},
+        {"solver": qst.MLE(penalty=1e5)},
+        {"max_bond": 1},
+        {"solver": "pgd"},
+    ],
+)
+def test_the_interval_does_not_share_the_bias_of_the_model(options):
+    target = states.random_mps(5, seed=1)
+    state = states.add_noise(target, 0.05)
+    data = qst.simulate(state, povms.local_sic(5), 20_000)
+    result = qst.reconstruct(data, target=target, **options)
+    interval, truth = result.target.fidelity_interval, state.inner(target)
+    assert holds(interval, truth)
+    assert holds(interval, result.target.fidelity)
+    assert width(interval) < abs(result.target.fidelity - truth) + 0.1
+
+
+def test_mixed_targets():
+    state = states.random_mpdo(4, kraus=3)
+    data = qst.simulate(state, povms.local_sic(4), 20_000)
+    assert holds(qst.reconstruct(data, target=state).target.fidelity_interval, 1)
+    other = states.add_noise(states.rotate(state), 0.3)
+    interval = qst.reconstruct(data, target=other).target.fidelity_interval
+    assert holds(interval, analysis.fidelity(state, other))
+    assert width(interval) < 0.2
+
+
+def test_intervals_repeat_and_leave_the_fit_alone():
+    state = states.w(3)
+    data = qst.simulate(state, povms.local_sic(3), 2000)
+    first, second, plain = (
+        qst.reconstruct(data, target=state, observables="Z0", intervals=on, splits=2).to_dict()
+        for on in (True, True, False)
+    )
+    assert first["target"] == second["target"]
+    assert plain["target"] == first["target"] | {"fidelity_interval": None}
+    assert plain["observables"]["Z0"] == first["observables"]["Z0"] | {"interval": None}
+    assert plain["purity_interval"] is None
+
+
+def test_halves_of_a_mean_give_its_confidence_interval():
+    """4,000 experiments of 64 unit normals each, as columns."""
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(64, 4000))
+    halves = np.array([rng.permutation(draws).reshape(2, 32, -1).mean(1) for _ in range(8)])
+    mean = draws.mean(0)
+    low, high = Samples(mean, halves, mean[None], np.ones(1)).interval()
+    assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.015)
+
+
+def test_a_bias_from_positivity_is_undone():
+    def estimate(shots):
+        return np.array([0.9 - 3 / shots**0.5])
+
+    halves = np.broadcast_to(estimate(500), (8, 2, 1))
+    ends = Samples(estimate(1000), halves, estimate(1000)[None], np.ones(1)).interval()
+    assert ends[1] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize(
+    ("povm", "whole"),
+    [(povms.local_haar(3, settings=300), True), (povms.pauli(5), False)],
+)
+def test_random_settings_are_resampled_whole(povm, whole):
+    data = qst.simulate(states.w(povm.n), povm, 100 * povm.settings)
+    first, second = halve(data, np.random.default_rng(0))
+    assert (first.setting_shots + second.setting_shots == 100).all()
+    shared = (first.setting_shots > 0) & (second.setting_shots > 0)
+    assert (shared != whole).all()
+    assert first.shots == pytest.approx(data.shots / 2, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"intervals": "no"}, "true or false"),
+        ({"splits": 1}, "at least 2"),
+        ({"observables": ["X7"]}, "from 0 to 1"),
+        ({"target": "ghz"}, "must be an MPO"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(qst.InputError, match=message):
+        qst.reconstruct(qst.simulate(states.w(2), povms.local_sic(2), 100), **options)
