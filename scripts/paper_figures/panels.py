@@ -85,7 +85,7 @@ class Sweep:
     def values(self, overrides: str, name: str, *, absolute: bool = False) -> np.ndarray:
         """(points, seeds), with one more axis where `name` is a list for each run."""
         runs = [
-            [self.run(f"{overrides} {self.key}={point}", seed) for seed in range(self.seeds)]
+            [self.run(overrides, {self.key: point, "seed": seed}) for seed in range(self.seeds)]
             for point in self.points
         ]
         return np.array(
@@ -235,25 +235,36 @@ def designs(run: Runner, grid: Grid) -> list[Panel]:
     n, shots = compose(base)["n"], compose(base)["shots"]
     by_shots = Sweep(run, "shots", grid.shots, grid.design_seeds)
     by_sites = Sweep(run, "n", grid.design_sites, grid.design_seeds)
-    alone = Sweep(run, "n", [n], grid.design_seeds)
+    longest = Sweep(run, "shots", grid.shots[-1:], grid.design_seeds)
     panels = [
         Panel(f"Table I: PGD, n = {n}", "shots M", ABSOLUTE, log_x=True, log_y=True),
         Panel(f"Table I: PGD, M = {shots:,}", "qubits n", ABSOLUTE),
         Panel(f"spectral start, n = {n}", "shots M", ABSOLUTE, log_x=True, log_y=True),
-        Panel("convergence", r"iteration $\tau$", r"$\|\rho^\tau - \rho^{\tau-1}\|_F$", log_y=True),
+        Panel(f"random start, n = {n}, M = {grid.shots[-1]:,}", "iteration", ABSOLUTE, log_y=True),
     ]
     for place, (povm, label) in enumerate(DESIGNS.items()):
         overrides, colour, style = f"{base} povm={povm}", f"C{place}", "os^D"[place] + "-"
         starts = by_shots.values(overrides, "history", absolute=True)[..., 0]
-        steps = alone.values(overrides, "steps")[0].T
+        errors = longest.values(f"{overrides} init=random", "history", absolute=True)[0].T
         curves = [
             by_shots.curve(label, overrides, colour, style, absolute=True),
             by_sites.curve(label, overrides, colour, style, absolute=True),
             Curve(label, grid.shots, starts, colour, style),
-            Curve(label, range(1, len(steps) + 1), steps, colour, "-"),
+            Curve(label, range(len(errors)), errors, colour, "-"),
         ]
         for panel, curve in zip(panels, curves, strict=True):
             panel.curves.append(curve)
+    # A fixed set of random bases biases the start, however many shots it gets.
+    growing = [
+        Sweep(run, "shots", [count], grid.design_seeds).values(
+            f"{base} povm=global_haar povm.settings={count // 100} solver.max_iterations=1",
+            "history",
+            absolute=True,
+        )[0, :, 0]
+        for count in grid.shots
+    ]
+    label = "M/100 Haar-random bases"
+    panels[2].curves.append(Curve(label, grid.shots, np.array(growing), "C3", "D--"))
     return panels
 
 

@@ -31,16 +31,20 @@ class Runner:
         self._folder = folder
         self._runs: dict[str, dict[str, Any]] = {}
 
-    def __call__(self, overrides: str, seed: int) -> dict[str, Any]:
-        """The relative errors of a fit and of the baselines, and the state's `norm`."""
-        config = compose(overrides) | {"seed": seed}
+    def __call__(self, overrides: str, point: dict[str, int]) -> dict[str, Any]:
+        """The relative errors of a fit and of the baselines, and the state's `norm`.
+
+        `point` sets top-level keys on which no other depends, which saves composing anew.
+        """
+        config = compose(overrides) | point
         key = hashlib.sha256(json.dumps([config[name] for name in _INPUTS]).encode()).hexdigest()
         path = self._folder / f"{key[:24]}.json" if self._folder else None
         if key not in self._runs and path and path.exists():
             self._runs[key] = json.loads(path.read_text())
         if key not in self._runs:
-            command = {"command": f"{overrides} seed={seed}"}
-            self._runs[key] = command | _fit(config, "experiment=" in overrides)
+            words = [*overrides.split(), *(f"{name}={value}" for name, value in point.items())]
+            fit = _fit(config, "experiment=" in overrides)
+            self._runs[key] = {"command": " ".join(words)} | fit
             if path:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with atomic_write(path) as file:
@@ -59,23 +63,21 @@ def _fit(config: Config, follow: bool) -> dict[str, Any]:
         "init": build(config, "init", d=data.d),
         "schedule": build(config, "schedule"),
     }
-    history, steps = [], []
+    history = []
     if follow:
         run = solver.start(make_problem(data, **options))
         state = run.stage.current()
         history.append(state.relative_error(truth))
         while not run.done:
             run.run_epoch()
-            state, previous = run.stage.current(), state
+            state = run.stage.current()
             history.append(state.relative_error(truth))
-            steps.append(state.distance(previous))
     else:
         state = qst.reconstruct(data, solver=solver, intervals=False, **options).state
     return {
         "norm": truth.norm(),
         "fit": state.relative_error(truth),
         "history": history,
-        "steps": steps,
         "product": product_of_marginals(data, state.device).relative_error(truth),
         "mixed": qst.states.maximally_mixed(data.n, data.d).relative_error(truth),
         "seconds": time.process_time() - started,

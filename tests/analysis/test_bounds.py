@@ -149,6 +149,7 @@ def test_bounds_have_the_papers_form():
     assert found == pytest.approx(4 * noise / 0.8 + 0.07)
     found = bounds.spectral_bound(*size, norm=0.5, **options)
     assert found == pytest.approx((1 + 7**0.5) * (noise + 0.15))
+    assert bounds.projection_bound(3, delta=0.2) == pytest.approx(2 * 0.64 / 3.04)
     radius = bounds.convergence_radius(8, 3, 0.1, delta=0.2)
     assert radius == pytest.approx(0.1 * 2 * 0.64 / (4800 * 3.04))
     with pytest.raises(InputError, match="need δ < 1"):

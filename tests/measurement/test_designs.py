@@ -104,6 +104,14 @@ def test_local_sic_of_a_qudit_is_symmetric(d):
     assert_allclose(gram, (1 + d * np.eye(d * d)) / (d * d * (d + 1)), atol=1e-14)
 
 
+def test_outcomes_of_the_qutrit_sic_are_in_the_documented_order():
+    shift, clock = np.roll(np.eye(3), 1, axis=0), np.diag(np.exp(2j * np.pi * np.arange(3) / 3))
+    power = np.linalg.matrix_power
+    kets = [power(shift, a) @ power(clock, b) @ [0, 1, -1] for a, b in np.ndindex(3, 3)]
+    wanted = [np.outer(ket, ket.conj()) / 6 for ket in kets]
+    assert_allclose(povms.local_sic(1, 3).effects[0, 0], wanted, atol=1e-14)
+
+
 @pytest.mark.parametrize(("n", "d"), [(1, 2), (4, 2), (1, 3), (3, 3), (2, 4), (2, 5), (1, 9)])
 def test_bases_are_mutually_unbiased(n, d):
     size = d**n
@@ -124,6 +132,8 @@ def test_bases_are_mutually_unbiased(n, d):
         (partial(povms.stabilizer, 2), 3),
         (partial(povms.stabilizer, 3), 3),
         (partial(povms.stabilizer, 2, bases="random", settings=9), 1),
+        (partial(povms.stabilizer, 4, settings=200), 1),
+        (partial(povms.from_stabilizers, [["Y"], ["Y"], ["Z"], ["X"]]), 1),
         (partial(povms.global_haar, 2), 1),
         (partial(povms.from_vectors, tight_frame(50, 4)), 1),
     ],

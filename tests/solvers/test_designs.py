@@ -1,6 +1,6 @@
 """The paper's section IV, and qudits."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -26,9 +26,14 @@ DESIGNS = {
 SHOTS = (10**4, 10**6, 10**8)
 
 
+@cache
+def vectors_of(povm):
+    return povm.vectors()
+
+
 def measured(state, povm, shots, seed):
     """Counts from NumPy's multinomial, whose cost does not grow with the shots."""
-    vectors = povm.vectors()
+    vectors = vectors_of(povm)
     table = np.einsum("soi,ij,soj->so", vectors.conj(), dense.matrix(state), vectors).real
     counts = np.random.default_rng(seed).multinomial(shots // povm.settings, table)
     rows = np.array(list(np.ndindex(povm.settings, *[povm.base] * povm.width)))
@@ -43,6 +48,11 @@ def iterates(data, count, init="spectral"):
         run.run_epoch()
         states.append(run.stage.current())
     return states
+
+
+def spectral_error(state, povm, shots, seed):
+    data = measured(state, povm, shots, seed)
+    return SpectralInit().state(data, 4, None, torch.device("cpu")).distance(state)
 
 
 def slope(errors):
@@ -78,13 +88,20 @@ def test_convergence_is_linear_at_the_rate_of_theorem_3(design):
 def test_spectral_start_tends_to_the_state(design):
     povm = DESIGNS[design]()
     state = qst.states.random_mpdo(povm.n, povm.d, kraus=2)
-    start = partial(SpectralInit().state, bond=4, rng=None, device=torch.device("cpu"))
-    errors = [
-        [start(measured(state, povm, shots, seed)).distance(state) for seed in range(3)]
-        for shots in SHOTS
-    ]
+    errors = [[spectral_error(state, povm, shots, seed) for seed in range(3)] for shots in SHOTS]
     assert slope(errors) == pytest.approx(-0.5, abs=0.1)
     assert max(errors[-1]) < 2e-3
+
+
+@pytest.mark.parametrize("make", [povms.global_haar, partial(povms.stabilizer, bases="random")])
+def test_spectral_start_from_random_bases_needs_more_bases_as_well_as_shots(make):
+    state = qst.states.random_mpdo(3, kraus=2)
+
+    def error(settings, shots):
+        return spectral_error(state, make(3, settings=settings), shots, 0)
+
+    assert error(10, 10**8) > error(10, 10**4) / 2
+    assert error(400, 4 * 10**5) < error(10, 10**4) / 3
 
 
 @pytest.mark.parametrize("design", ["sic", "stabilizer", "haar"])
@@ -114,7 +131,8 @@ def test_iterates_are_the_papers_for_the_settings_as_one_povm(design):
     [
         (partial(povms.local_sic, 3), "for global designs"),
         (partial(povms.global_haar, 3, settings=3), "needs a 2-design with δ < 1"),
-        (partial(povms.stabilizer, 7, settings=900), "schedule.delta=0"),
+        (partial(povms.stabilizer, 7, settings=90), "more settings would lower it"),
+        (partial(povms.global_haar, 7, settings=40), "the limit is .* schedule.delta=0"),
     ],
 )
 def test_theorem_step_is_refused_where_the_theorem_says_nothing(make, message):

@@ -116,6 +116,7 @@ def test_discarded_weight_is_the_squared_error_of_a_capped_ground_state():
         (lambda: states.xxz(8, bond_cap=4), "does not fit bond_cap=4"),
         (lambda: states.ising(4, temperature=-1), "temperature must lie"),
         (lambda: states.ising(4, temperature=1e-9), "use temperature=0"),
+        (lambda: states.xxz(3, 3), "of qubits, but d is 3"),
         (lambda: states.ising(1), "at least 2"),
         (lambda: states.thermal(np.triu(np.ones((2, 4, 4)))), "term 0 is not Hermitian"),
         (lambda: states.thermal(np.ones((2, 3, 3))), "terms must be"),

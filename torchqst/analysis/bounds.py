@@ -88,11 +88,16 @@ def trace_recovery_bound(
     return trace_norm_bound(error, rank=rank, residual=residual)
 
 
+def projection_bound(d: int, *, delta: float = 0.0) -> float:
+    """Theorem 4: PGD converges if its projection P has ‖P(X) - ρ‖² / ‖X - ρ‖² - 1 below this."""
+    d, delta = checks.integer("d", d, minimum=2), _delta(delta)
+    return (d - 1) * (1 - delta) ** 2 / (1 + delta**2 + (4 * d - 2) * delta)
+
+
 def convergence_radius(n: int, d: int, singular_value: float, *, delta: float = 0.0) -> float:
     """Theorem 3: the ‖ρ⁰ - ρ‖_F below which PGD converges, from ρ's smallest TT singular value."""
-    _parameters(n, d, 1)
-    value, delta = checks.positive("singular_value", singular_value), _delta(delta)
-    return value * (d - 1) * (1 - delta) ** 2 / (600 * n * (1 + delta**2 + (4 * d - 2) * delta))
+    n, value = checks.integer("n", n, minimum=2), checks.positive("singular_value", singular_value)
+    return value * projection_bound(d, delta=delta) / (600 * n)
 
 
 def spectral_bound(

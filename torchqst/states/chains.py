@@ -25,6 +25,7 @@ _MOST_STEPS = 1000
 
 def ising(
     n: int,
+    d: int = 2,
     *,
     field: float = 1.0,
     temperature: float = 0.0,
@@ -32,12 +33,13 @@ def ising(
     tolerance: float | str = "auto",
 ) -> MPO:
     """The `thermal` state of H = -Σ Z_j·Z_{j+1} - field·Σ X_j, which is critical at field 1."""
-    terms = _chain(n, -_ZZ, -checks.number("field", field) * PAULI["X"])
+    terms = _chain(n, d, -_ZZ, -checks.number("field", field) * PAULI["X"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
 
 
 def xxz(
     n: int,
+    d: int = 2,
     *,
     anisotropy: float = 1.0,
     field: float = 0.0,
@@ -47,7 +49,7 @@ def xxz(
 ) -> MPO:
     """The `thermal` state of H = Σ (XX + YY + anisotropy·ZZ) - field·Σ Z_j."""
     coupling = _XX + _YY + checks.number("anisotropy", anisotropy) * _ZZ
-    terms = _chain(n, coupling, -checks.number("field", field) * PAULI["Z"])
+    terms = _chain(n, d, coupling, -checks.number("field", field) * PAULI["Z"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
 
 
@@ -78,8 +80,13 @@ def thermal(
     return _ground(terms, d, Truncation(bond_cap, accepted, len(terms), aim))
 
 
-def _chain(n: int, coupling: np.ndarray, field: np.ndarray) -> np.ndarray:
+def _chain(n: int, d: int, coupling: np.ndarray, field: np.ndarray) -> np.ndarray:
     """Terms that share each site's field between its two bonds."""
+    if d != 2:
+        raise InputError(
+            f"the Ising and XXZ chains are of qubits, but d is {d}. For qudits, give your own "
+            "terms to torchqst.states.thermal."
+        )
     n = checks.integer("n", n, minimum=2, maximum=limits.MAX_SITES)
     first, second = np.kron(field, np.eye(2)) / 2, np.kron(np.eye(2), field) / 2
     terms = np.tile(coupling + first + second, (n - 1, 1, 1))

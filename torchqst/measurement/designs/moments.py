@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from torchqst import checks
 from torchqst.errors import InputError
 from torchqst.measurement.designs.base import GlobalPOVM
+from torchqst.measurement.designs.stabilizer import StabilizerPOVM
 from torchqst.measurement.designs.vectors import as_vectors
 from torchqst.measurement.povm import POVM
 from torchqst.randomness import complex_normal, stream
@@ -42,6 +43,9 @@ def design_error(measurement: POVM | np.ndarray, t: int = 2) -> float:
 def _of_povm(povm: GlobalPOVM, t: int) -> float:
     if t <= 2 and _is_isotropic(povm):
         return 0.0
+    if t == 2 and isinstance(povm, StabilizerPOVM):
+        values = povm.second_moment()
+        return float(abs(len(values) * values - 1).max())
     _check_size(povm.settings * povm.outcomes, povm.dimension, t)
     return _of_vectors(povm.vectors(), t)
 

@@ -20,6 +20,8 @@ from torchqst.tensor.basis import from_coefficients
 from torchqst.tensor.mpo import basis_to_dense
 
 _CPU = torch.device("cpu")
+# The eigenvalues of II, XX, YY and ZZ (rows) on the Bell states; the last is the singlet.
+_BELL = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [-1, 1, 1, -1], [1, 1, -1, -1]])
 
 
 def check_settings(settings: int, n: int) -> None:
@@ -87,6 +89,19 @@ class StabilizerPOVM(GlobalPOVM):
         strings = 4 ** np.arange(self.n)[::-1, None] * np.arange(4)
         estimates = seen[strings] / np.where(coverage[strings] > 0, coverage[strings], np.inf)
         return from_coefficients(estimates * (self.dimension / 2) ** 0.5)
+
+    def second_moment(self) -> np.ndarray:
+        """The eigenvalues of the mean of A⊗A over all effects, on the symmetric subspace.
+
+        That mean is 4^-n·Σ_P coverage(P)·P⊗P, which is diagonal in products of Bell states. The
+        symmetric ones hold an even number of singlets.
+        """
+        values = self._coverage(np.full(self.settings, 1 / self.settings))
+        swap = np.ones(())
+        for _ in range(self.n):
+            values = np.tensordot(values, _BELL / 4, (0, 0))
+            swap = np.multiply.outer(swap, _BELL.sum(0) / 2)
+        return values[swap > 0]
 
     def _coverage(self, weights: np.ndarray) -> np.ndarray:
         """The total weight of the bases that hold each Pauli string, as a full tensor."""
