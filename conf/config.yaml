@@ -16,7 +16,7 @@ defaults:
 # The simulated experiment. With data.path, n and shots come from the file.
 n: 6
 d: 2
-shots: 50000
+shots: 100000
 seed: 0
 
 # The bond r̄ of the fitted MPO, or auto to choose it on held-out shots.

@@ -14,7 +14,7 @@ overwrite: false
 
 n: 6
 d: 2
-shots: 50000
+shots: 100000
 seed: 0
 # The bond of the random states.
 max_bond: 4

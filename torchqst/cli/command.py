@@ -17,6 +17,7 @@ from hydra import version
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -67,7 +68,8 @@ class Command:
         if self._hydra is None:
             path = create_config_search_path(self.sources.get("config_path", str(CONF)))
             if "config_dir" in self.sources:
-                path.append("command-line", f"file://{self.sources['config_dir']}")
+                folder = f"file://{self.sources['config_dir']}"
+                path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
             version.setbase("1.3")
             register_resolvers()
             GlobalHydra.instance().clear()
@@ -102,7 +104,7 @@ class Command:
     def _help(self) -> str:
         """Hydra's own would also list the groups that this command does not have."""
         config = self.compose(self.grid(self.overrides)[0])
-        groups = [g for g in reversed(config.hydra.runtime.choices) if not g.startswith("hydra")]
+        groups = [g for g in config.hydra.runtime.choices if not g.startswith("hydra")][::-1]
         lines = [
             textwrap.fill(
                 ", ".join(options), 100, initial_indent=f"  {group:16}", subsequent_indent=" " * 18

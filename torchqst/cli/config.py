@@ -99,6 +99,7 @@ def make_state(config: Config) -> MPO:
     )
     if checks.flag("state.rotate", rotate):
         state = states.rotate(state, seed=config["seed"])
+    noise = checks.number("state.noise", noise, low=0, high=1)
     return states.add_noise(state, noise, channel) if noise else state
 
 

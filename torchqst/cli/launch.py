@@ -96,7 +96,7 @@ class Launch:
 
     def _through_joblib(self, jobs: Sequence[Job], workers: int) -> None:
         """One killed worker takes the pool with it. Then the suspects go on one at a time."""
-        from joblib.externals.loky import BrokenProcessPool
+        from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
 
         # With n_jobs=1, joblib would use this process; handing out one job at a time does not.
         self._config.hydra.launcher.n_jobs = max(workers, 2)
@@ -116,6 +116,8 @@ class Launch:
                 else:
                     batches += [[j] for j, s in zip(batch, status, strict=True) if s == "running"]
                     batches += [waiting] if waiting else []
+        # Idle workers would keep their memory, a GPU's too, for minutes.
+        get_reusable_executor(reuse=True).shutdown()
 
     def _through_submitit(self, jobs: Sequence[Job], workers: int) -> None:
         """Left to itself, it would start all jobs at once."""

@@ -49,13 +49,13 @@ def _simulate(config: Config, povm_name: str) -> str:
     state, povm = make_experiment(config)
     io.check_writable(out, povm)
     data = simulate(state, povm, config["shots"], seed=config["seed"])
-    io.write_measurements(out, data)
     arguments = [f"data.path={out}"]
     if not out.lower().endswith(".npz"):
         arguments += _measurement_arguments(config, povm, povm_name)
     if state_out is not None:
         io.save_state(str(state_out), state)
         arguments.append(f"target={state_out}")
+    io.write_measurements(out, data)
     return f"wrote     {data}\nfit with  torchqst {shlex.join(arguments)}"
 
 

@@ -5,6 +5,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
@@ -117,8 +118,9 @@ def _assign(
 
 
 def _is_same(record: Record, saved: Record, directory: Path, swept: list[str]) -> bool:
-    if saved.overrides == record.overrides and not holds_results(directory):
-        return True  # it failed on a file, which may have been mended since
+    if not holds_results(directory):
+        # It may have failed on a file that has been mended since, so files count by their names.
+        record, saved = replace(record, files={}), replace(saved, files={})
     mine, theirs = record.hyperparameters, saved.hyperparameters
     free = (key for key in swept if key not in record.settings)
     return not record.differences(saved) and all(mine.get(k) == theirs.get(k) for k in free)

@@ -1,0 +1,61 @@
+"""Every file in conf/ runs. The launchers are in test_launchers, and ddp in tests/training."""
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import torchqst as qst
+from tests import dense
+from tests.cli.support import BARE, density, read, run, succeed
+from torchqst.cli.paths import CONF
+
+OPTIONS = sorted(
+    {f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml")}
+    - {"trainer=ddp", "data=default", "readout=default", "analysis=default"}
+)
+NEEDS = {
+    "init=file": ["init.path=state.npz"],
+    "state=file": ["state.path=state.npz"],
+    "povm=file": ["povm.path=effects.npy"],
+    "povm=global_file": ["povm.path=vectors.npy"],
+    "schedule=theorem": ["povm=mub"],
+}
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_option_runs(option):
+    if option == "trainer=gpu" and not torch.cuda.is_available():
+        pytest.skip("there is no GPU")
+    qst.save_state("state.npz", qst.states.w(2))
+    np.save("effects.npy", dense.SIC)
+    np.save("vectors.npy", np.stack([np.eye(4), np.fft.fft(np.eye(4)) / 2]))
+    group, name = option.split("=")
+    solver = [] if group in ("solver", "experiment") else ["solver=pgd"]
+    sizes = ("n=2", "shots=500", "max_bond=4", "solver.max_iterations=2")
+    run("run", option, *solver, *NEEDS.get(option, []), *sizes, *BARE)
+    assert read("run/run.json")["choices"][group] == name
+    rho = density("run")
+    assert np.trace(rho) == pytest.approx(1) and np.allclose(rho, rho.conj().T)
+
+
+@pytest.mark.parametrize("options", [qst.MLE(), qst.PGD(), qst.PSGD()], ids=lambda o: o.name)
+def test_a_solvers_defaults_are_those_of_python(options):
+    listed = OmegaConf.create(succeed(f"solver={options.name}", "--cfg", "job")).solver
+    assert {key: listed[key] for key in listed if key != "_target_"} == vars(options)
+
+
+def test_a_runs_config_repeats_it():
+    run("first", "experiment=paper_pgd", "n=3", "seed=4", "solver.max_iterations=3", *BARE)
+    run("second", "--config-path", "first")
+    assert np.array_equal(density("first"), density("second"))
+
+
+def test_an_experiment_of_ones_own(tmp_path):
+    (tmp_path / "mine/experiment").mkdir(parents=True)
+    (tmp_path / "mine/experiment/tiny.yaml").write_text(
+        "# @package _global_\ndefaults:\n  - override /solver: pgd\nn: 2\nmax_bond: 2\n"
+    )
+    run("run", "--config-dir", "mine", "experiment=tiny", "trainer.max_epochs=1", *BARE)
+    succeed("resume=run")
+    assert {"n": 2, "solver": "pgd"}.items() <= read("run/result.json").items()

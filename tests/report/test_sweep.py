@@ -1,0 +1,105 @@
+"""A sweep's results.csv and report.html."""
+
+import base64
+import csv
+import io
+import json
+import re
+import shutil
+from html.parser import HTMLParser
+from itertools import product
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from tests.cli.support import read, refusal, steps, succeed
+from torchqst.cli.report import main
+from torchqst.report import sweep_plots
+from torchqst.report.sweep_table import read_jobs
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("sweep")
+    line = (item for item in steps(2) if not item.startswith("shots="))
+    succeed("-m", *line, "shots=1000,100", "seed=0,1,2", f"hydra.sweep.dir={directory}")
+    return directory
+
+
+@pytest.fixture
+def sweep(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "sweep")
+
+
+def report(directory):
+    succeed(directory, command=main)
+    with open(directory / "results.csv", newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file)), (directory / "report.html").read_text(encoding="utf-8")
+
+
+def errors(directory):
+    """(shots, seed)"""
+    found = [read(directory / f"{job}/result.json")["target"]["relative_error"] for job in range(6)]
+    return np.reshape(found, (2, 3))
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(read(path) | changes))
+
+
+def test_a_row_for_each_job_and_a_plot_for_each_key(sweep):
+    rows, page = report(sweep)
+    assert [(row["shots"], row["seed"]) for row in rows] == [*product(["1000", "100"], "012")]
+    assert [float(row["relative_error"]) for row in rows] == errors(sweep).ravel().tolist()
+    assert float(rows[4]["seconds"]) == read(sweep / "4/result.json")["seconds"]
+    assert re.findall("Against (.*)</h2>", page) == ["shots"]
+    (picture,) = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
+    assert imread(io.BytesIO(base64.b64decode(picture))).std() > 0
+    assert all(f"{np.median(row):.3g}" in page for row in errors(sweep))
+
+
+def test_a_point_is_the_median_over_seeds_and_its_bar_their_range(finished):
+    figure = sweep_plots.against(read_jobs(finished), "shots", [], {"relative_error": "error"})
+    ((line, _, (bars,)),) = figure.axes[0].containers
+    expected = errors(finished)[::-1]
+    assert np.allclose(line.get_xydata(), np.c_[[100, 1000], np.median(expected, 1)])
+    ends = np.array(bars.get_segments())[..., 1]
+    assert np.allclose(ends, np.c_[expected.min(1), expected.max(1)])
+
+
+def test_failed_and_damaged_jobs_are_named_and_left_out(finished, sweep):
+    edit(sweep / "0/run.json", status="failed", message="out of memory.")
+    (sweep / "1/result.json").write_text("{")
+    rows, page = report(sweep)
+    assert [row["status"] for row in rows[:3]] == ["failed", "unreadable", "finished"]
+    assert "out of memory." in page and "result.json is missing or damaged" in page
+    assert f"<td>1000</td><td>1</td>\n<td>{errors(finished)[0, 2]:.3g}</td>" in page
+
+
+class Tags(HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.found = set()
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.found.add(tag)
+
+
+def test_a_users_text_stays_text(sweep):
+    names = ["=1+1", "+2", " -3*4", "@SUM(A1)", "a;=1", r"<i>$\x$</i>"]
+    for job, name in enumerate(names):
+        path = sweep / f"{job}/run.json"
+        parameters = read(path)["parameters"] | {"data.path": name}
+        edit(path, overrides=[f"data.path={name}"], parameters=parameters, message=name)
+    rows, page = report(sweep)
+    expected = ["'=1+1", "'+2", "' -3*4", "'@SUM(A1)", "a;'=1", names[-1]]
+    assert [row["data.path"] for row in rows] == [row["message"] for row in rows] == expected
+    assert float(rows[0]["loss"]) < 0
+    assert "i" not in Tags(page).found and "&lt;i&gt;" in page
+
+
+def test_a_newer_job_is_refused_by_name(sweep):
+    edit(sweep / "3/result.json", format_version=2)
+    assert "3/result.json has format_version 2" in refusal(sweep, command=main)

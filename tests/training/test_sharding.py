@@ -1,0 +1,124 @@
+"""Two gloo processes on loopback give the state that one gives."""
+
+import os
+import signal
+import socket
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchqst as qst
+from tests import dense
+from tests.cli import support
+from tests.cli.support import BARE, SMALL, density, read, run, status, steps, succeed
+from torchqst.api import make_problem
+from torchqst.solvers.group import Group
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def two_ranks(launcher="torchrun"):
+    """The environments that a launcher gives to two processes."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": "lo"}
+    own = {
+        "torchrun": "WORLD_SIZE=2 LOCAL_WORLD_SIZE=2 RANK={0} LOCAL_RANK={0}",
+        "two nodes": "SLURM_NTASKS=2 SLURM_NTASKS_PER_NODE=1 SLURM_NNODES=2 SLURM_PROCID={0} "
+        "SLURM_NODEID={0} SLURM_LOCALID=0",
+    }[launcher]
+    return [shared | dict(v.split("=") for v in own.format(rank).split()) for rank in (0, 1)]
+
+
+def run_on_two(*arguments, launcher="torchrun"):
+    leader, follower = two_ranks(launcher)
+    with (
+        support.started(*arguments, "hydra.run.dir=two", environment=leader) as first,
+        support.started(*arguments, "hydra.run.dir=other", environment=follower) as second,
+    ):
+        assert first.wait() == 0, first.output
+        assert (second.wait(), second.output) == (0, "")
+    assert not Path("other").exists()
+    assert read("two/run.json")["provenance"]["processes"] == 2
+    return density("two")
+
+
+@pytest.mark.parametrize(
+    ("solver", "tolerance"), [("pgd", 1e-8), ("psgd", 1e-8), ("mle", 1e-2)], ids=str
+)
+def test_rows_and_settings_that_do_not_divide_evenly(solver, tolerance):
+    data = qst.simulate(qst.states.random_mps(3, bond=4, seed=1), qst.povms.pauli(3), 5000)
+    data = data.with_counts(data.counts * (np.arange(len(data)) >= 1 - len(data) % 2))
+    assert len(data) % 2 == data.povm.settings % 2 == 1
+    qst.write_measurements("counts.csv", data)
+    short = ["solver.max_iterations=8", "max_bond=4"] if solver != "mle" else []
+    line = ("data.path=counts.csv", f"solver={solver}", "init=random", *short, *BARE)
+    found = run_on_two(*line, "trainer=ddp")
+    assert dense.relative_error(found, density(run("one", *line))) < tolerance
+
+
+def test_two_slurm_nodes_with_one_row_between_them():
+    Path("counts.csv").write_text("basis,outcome,count\nXZ,01,30\n")
+    line = ("data.path=counts.csv", *steps(3), "init=random")
+    found = run_on_two(*line, "trainer.num_nodes=2", launcher="two nodes")
+    assert dense.relative_error(found, density(run("one", *line))) < 1e-8
+
+
+def test_ddp_starts_its_own_process_and_one_process_can_take_over():
+    line = (*steps(10**6), "init=random", "schedule=geometric")
+    with support.started(*line, "trainer=ddp", "hydra.run.dir=two") as process:
+        process.wait_until(Path("two/last.ckpt").exists)
+        os.killpg(process.pid, signal.SIGTERM)
+        assert process.wait() == 128 + signal.SIGTERM
+    assert "Traceback" not in process.output
+    assert read("two/run.json")["provenance"]["processes"] == 2
+    limit = f"trainer.max_epochs={read('two/result.json')['epochs'] + 2}"
+    succeed("resume=two", "trainer=cpu", limit)
+    assert dense.relative_error(density("two"), density(run("one", *line, limit))) < 1e-8
+
+
+def test_a_lost_process_ends_the_fit_with_a_message_and_a_checkpoint():
+    line, (leader, follower) = (*steps(10**6), "trainer=ddp", "hydra.run.dir=two"), two_ranks()
+    with support.started(*line, environment=leader) as first:
+        with support.started(*line, environment=follower):
+            first.wait_until(Path("two/last.ckpt").exists)
+        assert first.wait() == 1
+    (message,) = first.output.splitlines()
+    assert "lost contact" in message and "checkpoint is kept" in message
+    assert status("two") == "failed"
+
+
+def test_processes_with_different_data_refuse_to_fit():
+    line, (leader, follower) = (*SMALL, "trainer=ddp"), two_ranks()
+    with (
+        support.started(*line, "seed=0", environment=leader) as first,
+        support.started(*line, "seed=1", environment=follower) as second,
+    ):
+        assert first.wait() == second.wait() == 1
+    assert "different data or settings" in first.output
+
+
+class Recorder(Group):
+    def __init__(self):
+        self.sizes = set()
+
+    def sum(self, tensor):
+        self.sizes.add(tensor.numel())
+        return tensor
+
+
+@pytest.mark.parametrize("method", [qst.PGD(), qst.PSGD(), qst.MLE()], ids=lambda m: m.name)
+def test_what_is_exchanged_does_not_grow_with_the_shots(method):
+    sizes = []
+    for shots in (200, 3000):
+        data = qst.simulate(qst.states.w(8), qst.povms.local_sic(8), shots)
+        problem = make_problem(data, max_bond=4)
+        solver = method.start(replace(problem, group=Recorder()))
+        solver.run_epoch()
+        sizes.append(max(solver.problem.group.sizes))
+    assert sizes[0] == sizes[1] > 8
