@@ -88,3 +88,22 @@ def tt_svd(rho, bond, d=2):
         u, rest = u[:, :bond], s[:bond, None] * vh[:bond]
         basis = (basis @ u.reshape(basis.shape[1], -1)).reshape(-1, u.shape[1])
     return unpair((basis @ rest).reshape(tensor.shape))
+
+
+def frequencies(data):
+    """p̂ of a measurement with one setting, as an array with one axis a site."""
+    table = np.zeros([data.povm.base] * data.n)
+    table[tuple(data.outcomes.T)] = data.counts / data.shots
+    return table
+
+
+def pgd_step(rho, observed, step_size, bond, weights=1):
+    """The paper's iteration for the local SIC-POVM. `weights` of 0 and 1 select a batch."""
+    effects = [SIC] * observed.ndim
+    gradient = adjoint(weights * (probabilities(rho, effects) - observed), effects)
+    moved = tt_svd(rho - step_size * gradient, bond)
+    return moved / np.trace(moved)
+
+
+def relative_error(rho, truth):
+    return np.linalg.norm(rho - truth) / np.linalg.norm(truth)

@@ -69,7 +69,7 @@ def test_tables_in_chunks_and_without_cached_indices(monkeypatch):
 @pytest.mark.parametrize("effects", [4, 400])
 def test_float32_survives_1000_sites(effects):
     codes, vectors, cores, _, _ = problem(1000, effects, 2, 50)
-    kernel = Kernel(codes, vectors / 8, 4)
+    kernel = Kernel(codes, vectors / 8, 4, 50)
     expected = plain(codes, vectors, cores).log() - 1000 * np.log(8)
     assert expected.max() < -1000
     torch.testing.assert_close(kernel.log_values(cores.float()), expected, rtol=0, atol=1e-3)

@@ -108,7 +108,10 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         sites = "qubits" if self.d == 2 else f"sites of dimension {self.d}"
         used = np.count_nonzero(self.setting_shots)
         settings = f" in {used:,} settings" if self.povm.settings > 1 else ""
-        return f"{self.shots:,} shots of {self.n} {sites}, {self.povm.name}{settings}, {len(self):,} distinct outcomes"
+        return (
+            f"{self.shots:,} shots of {self.n} {sites}, {self.povm.name}{settings}, "
+            f"{len(self):,} distinct outcomes"
+        )
 
     def with_counts(self, counts: np.ndarray) -> Counts:
         """The same rows with other counts (rows,); those that become 0 go."""

@@ -1,7 +1,7 @@
 """The DataLoader of the paper's PSGD epochs."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -140,9 +140,13 @@ class EpochLoader(DataLoader[Batch]):
         super().__init__(
             self._epochs,
             batch_size=None,
-            collate_fn=_whole_batch,
-            generator=torch.Generator("cpu"),  # type: ignore[arg-type]
+            collate_fn=_whole_batch,  # type: ignore[arg-type]
+            generator=torch.Generator("cpu"),
         )
 
     def set_epoch(self, epoch: int) -> None:
         self._epochs.epoch = epoch
+
+    def __iter__(self) -> Any:
+        with torch.device("cpu"):  # torch draws a seed on the default device
+            return super().__iter__()

@@ -59,7 +59,7 @@ class LocalPOVM(POVM):
 
     def rows(self, setting: np.ndarray, outcomes: np.ndarray, device: torch.device) -> "LocalRows":
         vectors = torch.from_numpy(self.vectors).flatten(1, 2).to(device)
-        return LocalRows(self.codes(setting, outcomes), vectors, self.base)
+        return LocalRows(self.codes(setting, outcomes), vectors, self.base, self.settings)
 
     def frame(self, weights: np.ndarray, device: torch.device) -> LocalFrame:
         used = weights > 0

@@ -24,7 +24,7 @@ def sample_local(
     device = state.device
     effects = torch.from_numpy(vectors).to(device)
     # traces[j] (bond, d²): site j left open, and all after it traced out.
-    traces = []
+    traces: list[Tensor] = []
     rest = cores[0].new_ones(1)
     for core in reversed(cores):
         traces.insert(0, core @ rest)

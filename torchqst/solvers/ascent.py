@@ -46,7 +46,8 @@ class Ascent(Stage):
         self.size, self.model, self.x = size, model, x
         self.likelihood, self.held_out = likelihood, held_out
         self.tolerance, self.max_iterations, self.rival = tolerance, max_iterations, rival
-        self.label = f"κ={size.kappa} K={size.kraus} penalty={size.penalty:g}, {likelihood.data.shots:,} shots"
+        shots = likelihood.data.shots
+        self.label = f"κ={size.kappa} K={size.kraus} penalty={size.penalty:g}, {shots:,} shots"
         # Further Kraus operators add parameters, but mostly ones that positivity holds near 0.
         self.freedom = model.degrees_of_freedom * min(1, 2 / size.kraus)
         self.optimizer: lbfgs.State | None = None

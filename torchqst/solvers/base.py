@@ -146,7 +146,7 @@ class Solver(ABC):
         return {"epoch": self.epoch, "stages": stages}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from a `state_dict` of the same problem and options, its tensors on any device."""
+        """Continue from a `state_dict` of the same problem and options, from any device."""
         self._plan, self.stages, self.done = self.plan(), [], False
         for saved in state["stages"]:
             self._advance()

@@ -55,19 +55,18 @@ class SizeSearch(Solver):
                 trials.first(first) if top > 1 else trials.product(first.kraus)
             )
             return
-        self.product = best = yield from trials.product(self.kraus or data.d)
+        self.product = yield from trials.product(self.kraus or data.d)
+        correlated = None
         if top > 1 and data.n > 1:
-            best = yield from self._escape((yield from trials.first(first)))
+            correlated = yield from self._escape((yield from trials.first(first)))
             # Twice the gain that noise gives, and then some, shows correlations by itself.
-            freedom = best.model.degrees_of_freedom
-            self.evident = self._signal(best) > 1.25 + 2 / freedom**0.5
-            best = yield from self._tune(best)
-            if self.kappa is None:
-                best = (
-                    (yield from self._grow(best, top)) if self._correlated(best) else self.product
-                )
-        if best is self.product and self.kraus is None:
-            best = yield from self._shrink_kraus(best)
+            freedom = correlated.model.degrees_of_freedom
+            self.evident = self._signal(correlated) > 1.25 + 2 / freedom**0.5
+        if not self.evident and self.kraus is None:
+            self.product = yield from self._shrink_kraus(self.product)
+        best = self.product if correlated is None else (yield from self._tune(correlated))
+        if self.kappa is None and correlated is not None:
+            best = (yield from self._grow(best, top)) if self._correlated(best) else self.product
         self.chosen = best
         full = (data.d * best.size.kraus) ** min(data.n // 2, 16)
         self.capped = self.kappa is None and top == best.size.kappa < full
@@ -87,11 +86,10 @@ class SizeSearch(Solver):
         shots then decides, where no penalty spoils its count of parameters.
         """
         lead = self.trials.lead(trial, other)
-        added = trial.model.degrees_of_freedom - other.model.degrees_of_freedom
-        plain = not (trial.size.penalty or other.size.penalty)
-        return lead > needed or (
-            plain and lead > -1 and self.trials.gain(trial, other) > max(added, 1)
-        )
+        added = max(1, trial.model.degrees_of_freedom - other.model.degrees_of_freedom)
+        if lead > needed or lead <= -1 or trial.size.penalty or other.size.penalty:
+            return lead > needed
+        return bool(self.trials.gain(trial, other) > added)
 
     def _escape(self, trial: Ascent) -> Fitting:
         """Start once more, on all the shots, if a first fit found no more than noise.
@@ -158,7 +156,7 @@ class SizeSearch(Solver):
             # held-out shots. They must also gain more on the fitted shots than noise would.
             # With positivity that is at most about 1/3 nat a parameter.
             noise = max(0, best.model.degrees_of_freedom - trial.model.degrees_of_freedom) / 3
-            needed = 2 if self.trials.gain(best, trial) < noise + 2 * noise**0.5 else 0
+            needed = 2 if self.trials.gain(best, trial) < noise + 2 * noise**0.5 else -1
             if self.trials.lead(best, trial) > needed:
                 break
             best = trial

@@ -134,8 +134,8 @@ class Trials:
         """By how many standard errors `trial` predicts the held-out shots better than `other`."""
         assert self.held_out is not None
         error = self.held_out.standard_error(trial.train(), other.train())
-        # Two fits of one state differ by rounding, which must not count as a lead.
-        return (other.score - trial.score) / max(error, 0.1 / self.held_out.data.shots)
+        # Two fits of nearly one state can differ steadily by a fraction of a nat: that is no lead.
+        return (other.score - trial.score) / max(error, 1 / self.held_out.data.shots)
 
     def gain(self, trial: Ascent, other: Ascent) -> float:
         """The nats by which `trial` fits the fitted shots better than `other`."""

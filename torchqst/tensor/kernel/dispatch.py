@@ -1,6 +1,7 @@
 """The kernel's interface, and its choice of layout."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
@@ -18,16 +19,14 @@ def _table_cost(rows: int, n: int, effects: int, bond: int, sites: int) -> float
     blocks, size = -(-n // sites), effects**sites
     if size > _MOST_CODES or blocks * size * bond**2 > _MOST_TABLE_ENTRIES:
         return math.inf
-    table = size * bond**2 * (6 + 0.12 * bond)
+    table = size * bond**2 * (8 + 0.1 * bond)
     # Tables beyond the second-level cache are read more slowly.
     per_row = 12 + 6 * bond + bond**2 * (0.15 if size * bond**2 <= 2**17 else 0.25)
     return blocks * (table + 60_000) + (blocks - 0.7) * rows * per_row
 
 
-def _tree_cost(rows: int, n: int, effects: int, size: int, bond: int) -> float:
-    def nodes(depth: int) -> int:
-        return int(min(rows, effects ** min(depth, 40)))
-
+def _tree_cost(rows: int, n: int, nodes: Callable[[int], int], size: int, bond: int) -> float:
+    """The same, for trees with `nodes(depth)` nodes at each depth."""
     depths = [*range(n // 2), *range(n - n // 2)]
     levels = sum(
         nodes(depth) * 0.08 * size * bond**2 + nodes(depth + 1) * size * (12 + bond) + 110_000
@@ -41,11 +40,12 @@ class Kernel:
 
     Trains are stacked (n, bond, d², bond). The arithmetic has their dtype, and sums over rows are
     float64. `outcomes` is the number of outcomes a site, whose inverse is the size of a typical
-    factor of a probability.
+    factor of a probability. With `settings`, it bounds the distinct prefixes of the rows.
     """
 
-    def __init__(self, codes: np.ndarray, vectors: Tensor, outcomes: int) -> None:
+    def __init__(self, codes: np.ndarray, vectors: Tensor, outcomes: int, settings: int) -> None:
         self.codes = codes
+        self._settings = settings
         self.vectors = vectors
         self._gain = outcomes
         self._scaled = vectors * outcomes
@@ -87,7 +87,12 @@ class Kernel:
             (_table_cost(rows, n, effects, bond, sites), sites)
             for sites in range(1, min(n, 12) + 1)
         )
-        if cost < _tree_cost(rows, n, effects, size, bond):
+
+        def nodes(depth: int) -> int:
+            depth = min(depth, 40)
+            return int(min(rows, effects**depth, self._settings * self._gain**depth))
+
+        if cost < _tree_cost(rows, n, nodes, size, bond):
             return TableLayout(self.codes, self._scaled, sites, bond)
         most = min(rows, chunk_rows(n, size, bond))
         if most not in self._trees:

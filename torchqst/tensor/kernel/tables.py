@@ -73,7 +73,7 @@ class TableLayout:
         self.size = effects**block_sites
         self.rescale_blocks = max(1, RESCALE_SITES // block_sites)
         self.keep = 2 * rows * self.blocks * bond <= _CACHED_INDICES
-        self.table_rows = steps(self.size * bond, 1, device).view(self.size, bond)
+        self.table_rows = steps(self.size * bond, 1, device).view(bond, -1).T.contiguous()
         most = max(
             256, min(max(_CHUNK_ROWS, 8 * self.size), _CHUNK_ENTRIES // (self.blocks * bond))
         )
@@ -93,7 +93,7 @@ class TableLayout:
         return joint
 
     def values(self, cores: Tensor, rescale: bool) -> tuple[Tensor, Tensor]:
-        forward = self._by_code(self._products(self._site_matrices(cores))[-1], (0, 2, 1, 3))
+        forward = self._products(self._site_matrices(cores))[-1]
         results = [self._sweep(chunk, forward, rescale)[2:] for chunk in self.chunks]
         return torch.cat([value for value, _ in results]), torch.cat([log for _, log in results])
 
@@ -104,9 +104,8 @@ class TableLayout:
         right_sites = left_sites if right is left else self._site_matrices(right)
         prefixes = self._products(left_sites)
         whole = prefixes[-1] if right is left else self._products(right_sites)[-1]
-        forward = self._by_code(prefixes[-1], (0, 2, 1, 3))
-        backward = self._by_code(whole, (0, 2, 3, 1))
-        gradient = torch.zeros_like(prefixes[-1])
+        forward, gradient = prefixes[-1], torch.zeros_like(whole)
+        backward = whole.unflatten(1, (self.bond, -1)).transpose(1, 3).flatten(1, 2).contiguous()
         total = weights.new_zeros(())
         for chunk, weight in zip(
             self.chunks, weights.split([c.rows for c in self.chunks]), strict=True
@@ -137,16 +136,12 @@ class TableLayout:
             )
         return products
 
-    def _by_code(self, table: Tensor, axes: tuple[int, ...]) -> Tensor:
-        shaped = table.view(self.blocks, self.bond, self.size, self.bond)
-        return shaped.permute(axes).contiguous().view(self.blocks, -1, self.bond)
-
     def _sweep(
         self, chunk: _Chunk, tables: Tensor, rescale: bool
     ) -> tuple[list[Tensor], dict[int, Tensor], Tensor, Tensor]:
         """Left to right: the vectors before each later block, their scales, values, log scales."""
         offsets = self.offsets[: chunk.rows + 1]
-        vectors = [tables[0, :: self.bond].contiguous().index_select(0, chunk.joint[0])]
+        vectors = [tables[0, : self.size].index_select(0, chunk.joint[0])]
         scales = {}
         log_scale = tables.new_zeros(chunk.rows, dtype=torch.float64)
         for block in range(1, self.blocks - 1):
@@ -159,7 +154,7 @@ class TableLayout:
         if self.blocks == 1:
             return vectors, scales, vectors[0][:, 0].double(), log_scale
         # The end bonds have size 1, so the first and the last block are plain lookups.
-        last = tables[-1, :, 0].reshape(self.size, -1).index_select(0, chunk.joint[-1])
+        last = tables[-1, :, 0].view(self.bond, -1).T.contiguous().index_select(0, chunk.joint[-1])
         return vectors, scales, row_sums(last.mul_(vectors[-1])).double(), log_scale
 
     def _sweep_back(
@@ -175,9 +170,14 @@ class TableLayout:
         if self.blocks == 1:
             after = weight[:, None] * torch.eye(1, self.bond, device=weight.device)
         else:
-            sums = bag(befores[-1], chunk.order[-1], chunk.bounds[-1], weight.index_select(0, chunk.order[-1]))
+            sums = bag(
+                befores[-1],
+                chunk.order[-1],
+                chunk.bounds[-1],
+                weight.index_select(0, chunk.order[-1]),
+            )
             gradient[-1, :, 0] += sums.T.reshape(-1)
-            after = tables[-1, :: self.bond].contiguous().index_select(0, chunk.joint[-1])
+            after = tables[-1, : self.size].index_select(0, chunk.joint[-1])
             after *= weight[:, None]
         for block in range(self.blocks - 2, 0, -1):
             indices = chunk.indices(block, self.table_rows, self.keep)

@@ -1,0 +1,133 @@
+"""The default solvers' errors on simulated and public data. docs/benchmarks.md has the tables."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from benchmarking.sections import run_sections
+from benchmarking.timing import header, row, timed_fit
+from paper_figures.runs import Runner
+
+import torchqst as qst
+from torchqst.solvers.base import Fit
+from torchqst.solvers.group import Group
+from torchqst.solvers.likelihood import Likelihood
+from torchqst.tensor import trains
+
+
+def _chosen(fit: Fit) -> str:
+    return ", ".join(f"{value:g}" for value in fit.choices.values())
+
+
+def _public() -> Path:
+    if not Path(os.environ.get("TORCHQST_DATA") or "/no/folder").is_dir():
+        sys.exit("This section needs TORCHQST_DATA to name the folder that docs/data.md describes.")
+    return Path(os.environ["TORCHQST_DATA"])
+
+
+def hundred() -> None:
+    """100 qubits, 100,000 local SIC shots, nothing given."""
+    cluster = qst.states.add_noise(qst.states.cluster(100), 0.02)
+    cases = [
+        ("cluster, 2% depolarised", cluster, 0),
+        ("the same, locally rotated", qst.states.rotate(cluster), 0),
+        ("random pure MPS", qst.states.random_mps(100), 0),
+        *((f"W, seed {seed}", qst.states.w(100), seed) for seed in range(5)),
+    ]
+    header("state", "relative error", "fidelity", "bond, K, penalty", "seconds")
+    for name, truth, seed in cases:
+        data = qst.simulate(truth, qst.povms.local_sic(100), 100_000, seed=seed)
+        fit, taken = timed_fit(data, qst.MLE(), seed=seed)
+        fidelity = fit.state.inner(truth) if truth.purity() > 0.999 else ""
+        row(name, fit.state.relative_error(truth), fidelity, _chosen(fit), taken)
+
+
+def paper() -> None:
+    """The paper's random states of bond 4: mean relative errors, with no size given to mle."""
+    run = Runner(None)
+    header("n, M, K", "mixed", "product", "paper_pgd", "pgd", "psgd", "mle", "worst mle / product")
+    for n, shots, kraus, seeds in [
+        (8, 3000, 10, 10),
+        (8, 3000, 2, 10),
+        (8, 3000, 1, 10),
+        (5, 300_000, 1, 5),
+    ]:
+        points = [{"n": n, "shots": shots, "seed": seed} for seed in range(seeds)]
+        solvers = ("experiment=paper_pgd", "solver=pgd max_bond=4", "solver=psgd max_bond=4", "")
+        runs = [[run(f"{solver} state.kraus={kraus}", p) for p in points] for solver in solvers]
+        row(
+            f"{n}, {shots:,}, {kraus}",
+            *(np.mean([each[key] for each in runs[0]]) for key in ("mixed", "product")),
+            *(np.mean([each["fit"] for each in column]) for column in runs),
+            max(each["fit"] / each["product"] for each in runs[-1]),
+        )
+    wide = [run("", {"n": 48, "shots": 20_000, "seed": seed}) for seed in range(3)]
+    mixed, product, mle = (np.mean([w[key] for w in wide]) for key in ("mixed", "product", "fit"))
+    row(
+        "48, 20,000, 10",
+        mixed,
+        product,
+        "",
+        "",
+        "",
+        mle,
+        max(w["fit"] / w["product"] for w in wide),
+    )
+
+
+def files() -> None:
+    """The small public files: Frobenius distance from the known answer, and fidelity."""
+    folder = _public()
+    cases = [
+        (f"ions3/{name}.csv", qst.load_target(folder / f"ions3/{name}_authors_fit.npy"))
+        for name in ("a1", "a3", "b3", "c1")
+    ]
+    cases.append(("circuit4/counts.csv", qst.load_target(folder / "circuit4/true_state.npy")))
+    for name, make in (("ghz", qst.states.ghz), ("w", qst.states.w)):
+        cases += [(f"sic/{name}{n}.txt", make(n)) for n in (4, 6, 10)]
+    effects = np.load(folder / "sic/effects.npy")
+    header("file", "pgd", "mle", "mle fidelity")
+    for name, answer in cases:
+        is_sic = name.startswith("sic")
+        povm = qst.povms.from_effects(effects, answer.n) if is_sic else None
+        data = qst.read_measurements(folder / name, povm=povm)
+        pgd, mle = (timed_fit(data, method)[0].state for method in (qst.PGD(), qst.MLE()))
+        row(name, pgd.distance(answer), mle.distance(answer), mle.inner(answer) if is_sic else "")
+
+
+def ions() -> None:
+    """Ten ions: fitted on the first 450 settings and scored on the last 50."""
+    folder = _public() / "ions10"
+    published = json.loads((folder / "published.json").read_text())
+    header(
+        "time",
+        "test loss",
+        "fidelity",
+        "purity / published, 1 to 5 ions",
+        "bond, K, penalty",
+        "seconds",
+    )
+    for name, known in published.items():
+        data = qst.read_measurements(folder / f"{name}.npz")
+        fit, taken = timed_fit(data.with_counts(data.counts * (data.setting < 450)), qst.MLE())
+        test = data.with_counts(data.counts * (data.setting >= 450))
+        loss = Likelihood(test, torch.device("cpu"), Group(), "double")
+        ratios = (
+            fit.state.purity(range(size)) / purity
+            for size, purity in enumerate(known["purity_of_first_k_ions"][:5], 1)
+        )
+        row(
+            name,
+            f"{loss.value(trains.stack(fit.state.to_train())):.4f}",
+            fit.state.inner(qst.load_target(folder / f"{name}_ideal.npy")),
+            " ".join(f"{ratio:.2f}" for ratio in ratios),
+            _chosen(fit),
+            taken,
+        )
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, hundred, paper, files, ions)

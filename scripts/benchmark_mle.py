@@ -1,0 +1,160 @@
+"""The cost of maximum likelihood, beside its baselines. docs/benchmarks.md has the tables."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from benchmarking.fitters import FITTERS, fit_with_qiskit
+from benchmarking.plain import PlainModel
+from benchmarking.sections import run_sections
+from benchmarking.timing import header, in_own_process, row, seconds, side_by_side, timed_fit
+
+import torchqst as qst
+from torchqst.api import make_problem
+from torchqst.solvers.group import Group
+from torchqst.solvers.isometry import Isometries
+from torchqst.solvers.likelihood import Likelihood
+
+CPU = torch.device("cpu")
+GIVEN = qst.MLE(kraus=2, penalty=0, holdout=0)
+
+
+def _cluster(n: int) -> qst.MPO:
+    return qst.states.rotate(qst.states.add_noise(qst.states.cluster(n), 0.02))
+
+
+def _shots(state: qst.MPO, shots: int) -> qst.Counts:
+    return qst.simulate(state, qst.povms.local_sic(state.n), shots)
+
+
+def _evaluation(data: qst.Counts, kappa: int) -> Callable[[], object]:
+    """Loss and gradient with respect to the raw parameters, as the optimiser asks for them."""
+    model = Isometries(data.n, data.d, kappa, 2, CPU)
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=2 * math.prod(model.shape)))
+    return partial(Likelihood(data, CPU, Group()).objective, model, 0, x)
+
+
+def gradient() -> None:
+    """Loss and gradient at n = 48, M = 10,000, K = 2, in single precision."""
+    data = _shots(_cluster(48), 10_000)
+    header("κ", "complex autograd, ms", "torchqst, ms", "ratio")
+    for kappa in (2, 4):
+        plain = PlainModel(data, kappa, 2)
+        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), _evaluation(data, kappa))
+        row(kappa, round(1e3 * slow), 1e3 * fast, slow / fast)
+
+
+def _first_within(
+    steps: Iterator[Callable[[], qst.MPO]], truth: qst.MPO, goal: float, limit: float
+) -> tuple[float, float]:
+    """The seconds until the error is at most `goal`, checks not counted, and the least error."""
+    spent, least = 0.0, math.inf
+    while spent < limit:
+        start = time.process_time()
+        current = next(steps, None)
+        spent += time.process_time() - start
+        if current is None:
+            break
+        least = min(least, current().relative_error(truth))
+        if least <= goal:
+            return spent, least
+    return math.inf, least
+
+
+def _our_steps(data: qst.Counts) -> Iterator[Callable[[], qst.MPO]]:
+    solver = GIVEN.start(make_problem(data, max_bond=4))
+    while not solver.done:
+        stage = solver.stage
+        solver.run_epoch()
+        yield stage.current
+
+
+def _adam_steps(
+    data: qst.Counts, rate: float, batch: int, steps: int
+) -> Iterator[Callable[[], qst.MPO]]:
+    model = PlainModel(data, 2, 2)
+    optimizer = torch.optim.Adam(model.parameters, rate)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    generator, batches = torch.Generator().manual_seed(0), []
+    for step in range(1, steps + 1):
+        batches = batches or list(torch.randperm(len(data), generator=generator).split(batch))
+        optimizer.zero_grad()
+        model.loss(batches.pop()).backward()
+        optimizer.step()
+        decay.step()
+        if step % 5 == 0:
+            yield model.state
+
+
+def adam() -> None:
+    """Seconds to within 10% of our final error, n = 48, M = 50,000, κ = K = 2.
+
+    Adam has a cosine decay, and gets the best of a grid of rates, batch sizes and lengths.
+    """
+    truth = _cluster(48)
+    data = _shots(truth, 50_000)
+    goal = 1.1 * timed_fit(data, GIVEN, max_bond=4)[0].state.relative_error(truth)
+    ours, error = _first_within(_our_steps(data), truth, goal, math.inf)
+    header("method", "seconds", "least error", "ratio")
+    row("torchqst", ours, error, 1)
+    best = 120.0
+    for batch, steps in ((2000, 100), (1000, 200), (500, 200), (500, 400), (2000, 200)):
+        for rate in (0.1, 0.2, 0.4):
+            taken, error = _first_within(_adam_steps(data, rate, batch, steps), truth, goal, best)
+            best = min(best, taken)
+            row(f"Adam: rate {rate}, {steps} batches of {batch}", taken, error, taken / ours)
+
+
+def qiskit() -> None:
+    """The noisy cluster state in all Pauli bases, 45 shots each: seconds, and relative error."""
+    header("n", *FITTERS, "torchqst, size given", "torchqst, auto")
+    for n in range(4, 8):
+        truth = _cluster(n)
+        data = qst.simulate(truth, qst.povms.pauli(n, bases="all"), 45 * 3**n)
+        fits = [fit_with_qiskit(data, name) for name in FITTERS]
+        for method, bond in ((GIVEN, 4), (qst.MLE(), "auto")):
+            fit, taken = timed_fit(data, method, max_bond=bond)
+            fits.append((fit.state, taken))
+        row(n, *(f"{f[1]:.3g} s, {f[0].relative_error(truth):.3f}" if f else "" for f in fits))
+
+
+def auto() -> None:
+    """The search for the size, against one fit of the size that it chose."""
+    header("state", "bond, K, penalty", "auto, s", "one fit, s", "ratio")
+    for name, truth, shots in [
+        ("noisy cluster, n = 100", _cluster(100), 100_000),
+        ("pure MPS, n = 48", qst.states.random_mps(48), 50_000),
+        ("pure MPS of bond 16, n = 20", qst.states.random_mps(20, bond=16), 50_000),
+        ("W, n = 100", qst.states.w(100), 100_000),
+        ("random MPDO, K = 2, n = 20", qst.states.random_mpdo(20, kraus=2), 50_000),
+        ("random MPDO, K = 10, n = 48", qst.states.random_mpdo(48), 20_000),
+    ]:
+        data = _shots(truth, shots)
+        fit, search = timed_fit(data, qst.MLE())
+        bond, kraus, penalty = fit.choices.values()
+        given = qst.MLE(kraus=int(kraus), penalty=penalty, holdout=0)
+        _, single = timed_fit(data, given, max_bond=bond)
+        row(name, f"{bond}, {kraus}, {penalty:g}", search, single, search / single)
+
+
+def _seconds_an_evaluation(n: int, shots: int) -> float:
+    job = _evaluation(_shots(_cluster(n), shots), 2)
+    return float(np.median([seconds(job) for _ in range(15)]))
+
+
+def scaling() -> None:
+    """Loss and gradient at κ = K = 2. The memory includes the simulation."""
+    header("n", "M", "seconds", "ratio", "peak GB")
+    first = None
+    for n, shots in ((100, 100_000), (1000, 100_000), (100, 1_000_000)):
+        taken, peak = in_own_process(_seconds_an_evaluation, n, shots)
+        first = first or taken
+        row(n, f"{shots:,}", taken, taken / first, peak)
+
+
+if __name__ == "__main__":
+    # A child process starts with its parent's peak memory, so that is measured first.
+    run_sections(__doc__, scaling, gradient, adam, auto, qiskit)

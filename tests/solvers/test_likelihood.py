@@ -1,0 +1,98 @@
+"""The parts of maximum likelihood: the model, its gradient and the optimiser."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import rosen, rosen_der
+
+import torchqst as qst
+from tests import dense
+from torchqst.solvers import lbfgs
+from torchqst.solvers.group import Group
+from torchqst.solvers.isometry import Isometries
+from torchqst.solvers.likelihood import Likelihood
+
+CPU = torch.device("cpu")
+
+
+def random_parameters(model):
+    return torch.from_numpy(np.random.default_rng(0).normal(size=2 * np.prod(model.shape)))
+
+
+def plain_density(model, x):
+    """The model's dense state by plain complex autograd, with QR for the isometries."""
+    raw = torch.view_as_complex(x.view(*model.shape, 2))
+    psi = torch.ones(1, 1, 1, dtype=raw.dtype)
+    for core, left, right in zip(raw, model.bonds, model.bonds[1:], strict=False):
+        core = core[:left, :, :, :right]
+        q, r = torch.linalg.qr(core.flatten(1).mH)
+        core = (q * r.diagonal().sgn()).mH.reshape(core.shape)
+        psi = torch.einsum("xya,aikb->xiykb", psi, core).flatten(2, 3).flatten(0, 1)
+    return psi[..., 0] @ psi[..., 0].mH
+
+
+@pytest.mark.parametrize(
+    ("povm", "kappa", "kraus"),
+    [
+        (qst.povms.local_sic(5), 3, 1),
+        (qst.povms.pauli(4), 2, 3),
+        (qst.povms.local_haar(4, settings=30), 4, 2),
+        (qst.povms.local_sic(3, 3), 2, 2),
+    ],
+    ids=["sic", "pauli", "haar", "qutrits"],
+)
+def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
+    data = qst.simulate(qst.states.random_mpdo(povm.n, povm.d, kraus=2), povm, 300)
+    effects = [
+        dense.kron(povm.effects[np.arange(povm.n), povm.choices[setting], outcome])
+        for setting, outcome, _ in (data[row] for row in range(len(data)))
+    ]
+    model = Isometries(povm.n, povm.d, kappa, kraus, CPU)
+    x = random_parameters(model).requires_grad_()
+    probabilities = torch.einsum(
+        "kij,ji->k", torch.from_numpy(np.array(effects)), plain_density(model, x)
+    )
+    expected = -torch.from_numpy(data.counts / data.shots) @ probabilities.real.log()
+    expected.backward()
+    for precision, tolerance in (("double", 1e-10), ("single", 1e-4)):
+        value, gradient = Likelihood(data, CPU, Group(), precision).objective(model, 0, x)
+        assert value == pytest.approx(expected.item(), abs=tolerance)
+        torch.testing.assert_close(gradient, x.grad, atol=tolerance, rtol=0)
+
+
+def test_the_penalty_has_the_slope_of_its_values():
+    data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 100)
+    model, likelihood = Isometries(4, 2, 2, 3, CPU), Likelihood(data, CPU, Group(), "double")
+    x = random_parameters(model)
+    step = 1e-6 * x.flip(0)
+    (above, _), (value, gradient), (below, _) = (
+        likelihood.objective(model, 50, x + sign * step) for sign in (1, 0, -1)
+    )
+    assert value > likelihood.objective(model, 0, x)[0] + 0.1
+    assert float(gradient @ step) == pytest.approx((above - below) / 2, rel=1e-5)
+
+
+def test_any_parameters_give_a_density_matrix():
+    model = Isometries(5, 2, 3, 2, CPU)
+    x = 100 * random_parameters(model)
+    rho = dense.matrix(model.purification(x).to_mpo())
+    np.testing.assert_allclose(rho, plain_density(model, x).numpy(), atol=1e-13)
+    assert np.trace(rho) == pytest.approx(1)
+    assert np.linalg.eigvalsh(rho).min() > -1e-14
+
+
+def test_a_warm_start_at_a_larger_size_keeps_the_state():
+    small, large = Isometries(5, 2, 2, 2, CPU), Isometries(5, 2, 4, 3, CPU)
+    state = small.purification(random_parameters(small))
+    grown = large.purification(large.parameters(state, 0, np.random.default_rng(0)))
+    assert dense.relative_error(dense.matrix(grown.to_mpo()), dense.matrix(state.to_mpo())) < 1e-4
+
+
+def test_lbfgs_solves_rosenbrocks_problem():
+    def objective(x):
+        return rosen(x.numpy()), torch.from_numpy(rosen_der(x.numpy()))
+
+    state = lbfgs.start(objective, torch.zeros(10, dtype=torch.float64))
+    for _ in range(120):
+        state = lbfgs.iterate(objective, state)
+    np.testing.assert_allclose(state["x"], 1, atol=1e-6)
