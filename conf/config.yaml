@@ -14,7 +14,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # The simulated experiment. With data.path, n and shots come from the file.
-n: 6
+n: 3
 d: 2
 shots: 100000
 seed: 0

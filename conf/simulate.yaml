@@ -12,7 +12,7 @@ out: ???
 state_out: null
 overwrite: false
 
-n: 6
+n: 3
 d: 2
 shots: 100000
 seed: 0

@@ -7,7 +7,7 @@ from omegaconf import OmegaConf
 
 import torchqst as qst
 from tests import dense
-from tests.cli.support import BARE, density, read, run, succeed
+from tests.cli.support import BARE, density, read, refusal, run, succeed
 from torchqst.cli.paths import CONF
 
 OPTIONS = sorted(
@@ -51,11 +51,12 @@ def test_a_runs_config_repeats_it():
     assert np.array_equal(density("first"), density("second"))
 
 
-def test_an_experiment_of_ones_own(tmp_path):
+def test_a_run_keeps_its_settings_when_a_config_file_changes(tmp_path):
     (tmp_path / "mine/experiment").mkdir(parents=True)
-    (tmp_path / "mine/experiment/tiny.yaml").write_text(
-        "# @package _global_\ndefaults:\n  - override /solver: pgd\nn: 2\nmax_bond: 2\n"
-    )
+    path = tmp_path / "mine/experiment/tiny.yaml"
+    path.write_text("# @package _global_\ndefaults:\n  - override /solver: pgd\nn: 2\n")
     run("run", "--config-dir", "mine", "experiment=tiny", "trainer.max_epochs=1", *BARE)
-    succeed("resume=run")
-    assert {"n": 2, "solver": "pgd"}.items() <= read("run/result.json").items()
+    path.write_text(path.read_text().replace("n: 2", "n: 4\nmax_bond: 1"))
+    assert "n was 2, now 4" in refusal("resume=run", "experiment=tiny")
+    succeed("resume=run", "trainer.max_epochs=2")
+    assert {"n": 2, "solver": "pgd", "epochs": 2}.items() <= read("run/result.json").items()

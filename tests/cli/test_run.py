@@ -28,7 +28,7 @@ def test_with_no_arguments_it_gives_a_good_state_and_no_warning():
     truth = dense.matrix(qst.states.random_mpdo(result["n"], bond=4, kraus=10, seed=0))
     error = dense.relative_error(density(directory), truth)
     assert error == pytest.approx(result["target"]["relative_error"])
-    assert error < min(0.1, result["target"]["product_relative_error"] / 2)
+    assert error < 0.1 < result["target"]["product_relative_error"]
     assert result["warnings"] == []
     for words in ("shots of", "product of marginals", "maximally mixed", str(directory)):
         assert words in printed

@@ -94,7 +94,6 @@ def test_transfers_to_and_from_the_host_do_not_grow_with_sites_or_rows(method, p
             solver.step(batches[-1])
         gradients = getattr(solver.stage, "evaluations", 1) - before
         transfers.append(sum(calls.counts[name] for name in TRANSFERS) / gradients)
-    print(transfers, {name: calls.counts[name] for name in TRANSFERS})
     assert 0 < transfers[1] <= 1.5 * transfers[0]
 
 

@@ -24,7 +24,7 @@ from torchqst.io.atomic import writing
 
 def dispatch(command: Command) -> None:
     typed, cwd = command.overrides, os.getcwd()
-    source = _resumed_directory(typed)
+    source, saved = _resumed_directory(typed), None
     if source is not None:
         is_sweep = (source / SWEEP_RECORD).exists()
         saved = Origin.read(source / SWEEP_RECORD) if is_sweep else Record.read(source / RECORD)
@@ -62,6 +62,10 @@ def dispatch(command: Command) -> None:
     elif launched:
         raise InputError(f"a launcher takes a sweep; {source} holds one run. Resume its sweep.")
     else:
+        if isinstance(saved, Record) and (
+            earlier := Record.of(resolve_job(config)).restoring(saved, typed)
+        ):
+            config = command.compose([*jobs([])[0], *earlier])
         _run_one(command, config, source)
 
 

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchqst.cli.config import Config
 from torchqst.cli.mistakes import flatten
-from torchqst.cli.overrides import LIMITS, key_of, names_input
+from torchqst.cli.overrides import LIMITS, key_of, names_input, quoted
 from torchqst.cli.provenance import hash_file
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
@@ -141,6 +141,21 @@ class Record(Origin):
                 "trainer, checkpoint and analysis may change. To start a new run from its state, "
                 f"use init=file init.path={directory / 'state.npz'}."
             )
+
+    def restoring(self, saved: "Record", typed: list[str]) -> list[str]:
+        """The overrides that undo what has changed in the config files since the `saved` run.
+
+        There are none if the arguments `typed` now ask for other settings, which must be refused.
+        """
+        keys = [key for key in map(key_of, typed) if not names_input(key)]
+        if any(not key.startswith((*_FREE, "hydra")) for key in keys):
+            return []
+        return [
+            quoted(key, was) if isinstance(was, str) else f"{key}={json.dumps(was)}"
+            for key, was in saved.settings.items()
+            if self.parameters.get(key, was) != was
+            and not (names_input(key) or key.endswith("_target_"))
+        ]
 
     def is_settled(self, saved: "Record") -> bool:
         """Whether running this again would add nothing to the `saved` run."""
