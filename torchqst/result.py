@@ -1,6 +1,7 @@
 """What a reconstruction returns."""
 
 import math
+import textwrap
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -22,7 +23,8 @@ from torchqst.tensor import MPO, PurifiedMPO
 FORMAT_VERSION = 1
 SPLITS = 8
 _FEWEST_SHOTS = 50
-_PRINTED_OBSERVABLES = 20
+_PRINTED_OBSERVABLES, _ALIGNED_NAME = 20, 30
+_WRAPPER = textwrap.TextWrapper(100, subsequent_indent=" " * 10, break_on_hyphens=False)
 # The solver's warnings after which its fit is no start for the error bars.
 _DISTRUSTED = {"bond_too_small", "poor_fit", "not_converged"}
 
@@ -122,18 +124,29 @@ class Result:
                 "absolute); "
                 + _baselines(target.product_relative_error, target.mixed_relative_error, 3)
             )
-            if target.fidelity is not None:
-                lines.append(
-                    f"fidelity  {with_interval(target.fidelity, target.fidelity_interval)}"
-                )
+            lines.append(f"fidelity  {_fidelity(target, self.purity_intervals is not None)}")
         interval = self.purity_intervals[-1] if self.purity_intervals else None
         lines.append(f"purity    {with_interval(self.state.purity(), interval)}")
-        named = [f"{name:9} {estimate}" for name, estimate in self.observables.items()]
-        lines += named[:_PRINTED_OBSERVABLES]
+        named = list(self.observables.items())
+        shown = named[:_PRINTED_OBSERVABLES]
+        width = max([8, *(len(name) for name, _ in shown if len(name) <= _ALIGNED_NAME)])
+        lines += [f"{name:{width}}  {estimate}" for name, estimate in shown]
         if len(named) > _PRINTED_OBSERVABLES:
             lines.append(f"          and {len(named) - _PRINTED_OBSERVABLES} more observables")
-        lines += [f"warning   [{warning.code}] {warning.message}" for warning in self.warnings]
+        for warning in self.warnings:
+            lines += _WRAPPER.wrap(f"warning   [{warning.code}] {warning.message}")
         return "\n".join(lines)
+
+
+def _fidelity(target: Comparison, with_intervals: bool) -> str:
+    if target.fidelity is not None and with_intervals and target.fidelity_interval is None:
+        return f"{target.fidelity:.4g} (no interval for a mixed target of dimension above 1,024)"
+    if target.fidelity is not None:
+        return with_interval(target.fidelity, target.fidelity_interval)
+    if target.fidelity_interval is not None:
+        low, high = target.fidelity_interval
+        return f"none for a fit that is not positive (95%: {low:.4g} to {high:.4g})"
+    return "none: with a mixed target it needs a positive fit of dimension up to 1,024"
 
 
 def _baselines(product: float, mixed: float, digits: int) -> str:
@@ -199,6 +212,7 @@ def add_intervals(
     target: MPO | None,
     quantities: Mapping[str, Quantity],
     splits: int,
+    progress: bool = False,
 ) -> Result:
     """`result` with its error bars, and with the warning `undetermined` if they call for it."""
     started = time.perf_counter()
@@ -207,7 +221,7 @@ def add_intervals(
     trusted = not _DISTRUSTED & {warning.code for warning in result.warnings}
     comparison, fidelity = result.target, None
     try:
-        uncertainty = Uncertainty(problem, fit, trusted=trusted, splits=splits)
+        uncertainty = Uncertainty(problem, fit, trusted=trusted, splits=splits, progress=progress)
         purities = uncertainty.purities(fit.state)
         if target is not None and comparison is not None:
             fidelity = uncertainty.fidelity(target, comparison.fidelity)

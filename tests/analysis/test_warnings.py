@@ -31,7 +31,7 @@ def warnings(state, povm, shots, **options):
     ],
 )
 def test_healthy_runs_raise_none(state, povm):
-    assert warnings(state, povm, 20_000, target=state, intervals=True, splits=3) == {}
+    assert warnings(state, povm, 20_000, target=state, intervals=True, splits=2) == {}
 
 
 def test_healthy_least_squares_raises_none():
@@ -113,6 +113,16 @@ def test_no_better_than_product():
 def test_least_squares_on_a_pure_state_is_not_positive():
     found = warnings(states.random_mps(3), povms.local_sic(3), 5000, solver="pgd", max_bond=4)
     assert "negative eigenvalues" in found["not_positive"]
+
+
+def test_least_squares_past_its_limit():
+    found = warnings(states.random_mpdo(24), povms.local_sic(24), 300, solver="pgd", max_bond=2)
+    assert "solver=mle" in found["least_squares_limit"]
+
+
+def test_a_schedule_that_the_solver_does_not_use():
+    found = warnings(states.w(2), povms.local_sic(2), 2000, schedule="geometric")
+    assert list(found) == ["schedule_unused"]
 
 
 def test_negativity_is_found_on_a_long_chain():

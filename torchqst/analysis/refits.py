@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchqst.measurement import Counts
 from torchqst.measurement.local import LocalPOVM
@@ -75,28 +76,36 @@ class Extreme(NamedTuple):
 class Refits:
     """Fits of the wide model, as its parameters, each started from one before it."""
 
-    def __init__(self, data: Counts, start: PurifiedMPO, *, splits: int, seed: int) -> None:
+    def __init__(
+        self, data: Counts, start: PurifiedMPO, *, splits: int, seed: int, progress: bool = False
+    ) -> None:
         self.data, self.device = data, start.cores[0].device
         kraus = max(start.kraus, min(data.d**2, _LARGEST_KRAUS))
         self.model = Isometries(data.n, data.d, max([2, *start.bond_dims]), kraus, self.device)
         self._states: dict[Tensor, MPO] = {}
         everything = self._likelihood(data)
-        x = self.model.parameters(start, 0.2, stream(seed, "wide model"))
-        x = self._refit(everything, x, rounds=2 * _MOST_ROUNDS)
-        #: The fit to all shots, its scaling renewed for the weights that its bonds now have.
-        self.centre = self.model.parameters(self.model.purification(x), 0.0, stream(seed, "centre"))
-        self._loss = everything.value(self.model.train(self.centre))
-        #: The fits whose site maps are as pure, and as mixed, as the data allow.
-        self.purest, self.most_mixed = (
-            self._push(everything, self.centre, self._site_purity, sign, _PURITY_REWARDS)
-            for sign in (1, -1)
-        )
-        #: The fits to the two halves of each split, one after the other.
-        self.halves = [
-            self._refit(self._likelihood(half), self.centre)
-            for split in range(splits)
-            for half in halve(data, stream(seed, "halves", split))
-        ]
+        hidden = None if progress else True  # None: hidden unless on a terminal
+        with tqdm(
+            desc="error bars", total=3 + 2 * splits, unit=" refits", leave=False, disable=hidden
+        ) as bar:
+            x = self.model.parameters(start, 0.2, stream(seed, "wide model"))
+            wide = self.model.purification(self._refit(everything, x, rounds=2 * _MOST_ROUNDS))
+            #: The fit to all shots, its scaling renewed for the weights that its bonds now have.
+            self.centre = self.model.parameters(wide, 0.0, stream(seed, "centre"))
+            self._loss = everything.value(self.model.train(self.centre))
+            bar.update()
+            #: The fits whose site maps are as pure, and as mixed, as the data allow.
+            self.purest, self.most_mixed = (
+                self._push(everything, self.centre, self._site_purity, sign, _PURITY_REWARDS)
+                for sign in (1, -1)
+            )
+            bar.update(2)
+            #: The fits to the two halves of each split, one after the other.
+            self.halves: list[Tensor] = []
+            for split in range(splits):
+                for half in halve(data, stream(seed, "halves", split)):
+                    self.halves.append(self._refit(self._likelihood(half), self.centre))
+                    bar.update()
 
     def state(self, x: Tensor) -> MPO:
         entries = (len(self.halves) + 3) * self.data.n * self.data.d**2 * self.model.kappa**4

@@ -73,7 +73,9 @@ def point_estimate(quantity: Quantity, state: MPO, data: Counts) -> Estimate:
 class Uncertainty:
     """Refits of `data`. They start from `fit` if it is `trusted`, else from a new fit."""
 
-    def __init__(self, problem: Problem, fit: Fit, *, trusted: bool, splits: int) -> None:
+    def __init__(
+        self, problem: Problem, fit: Fit, *, trusted: bool, splits: int, progress: bool = False
+    ) -> None:
         self.data = problem.data
         if not trusted or fit.purification is None:
             cap = max(16, 4 * max(fit.state.bond_dims, default=1))
@@ -85,7 +87,9 @@ class Uncertainty:
             fit = run.fit()
         assert fit.purification is not None
         self._validation = fit.validation
-        self.refits = Refits(self.data, fit.purification, splits=splits, seed=problem.seed)
+        self.refits = Refits(
+            self.data, fit.purification, splits=splits, seed=problem.seed, progress=progress
+        )
 
     def complete(self, quantity: Quantity, estimate: Estimate) -> Estimate:
         """`estimate` with its interval."""

@@ -77,6 +77,7 @@ def write_outputs(config: Config, directory: Path, module: "TomographyModule") -
                 target=module.target,
                 quantities=options.quantities,
                 splits=options.splits,
+                progress=config["trainer"].get("enable_progress_bar", True),
             )
     finally:
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.

@@ -90,13 +90,17 @@ def _verdict(summary: Mapping[str, Any]) -> dict[str, str]:
         checked = "The measurement is global, so the fit was not tested against local counts."
     else:
         shots = f"{test['shots']:,} {'held-out' if test['held_out'] else 'fitted'} shots"
-        windows = f"{test['width']} adjacent sites" if test["width"] > 1 else "site"
+        windows = f"every {test['width']} adjacent sites" if test["width"] > 1 else "every site"
+        if test["width"] == summary["n"]:
+            windows = "the whole state"
         checked = (
             f"The fit fails the test on {shots}, in {len(test['failed'])} of "
             f"{len(test['p_value'])} places."
             if test["failed"]
-            else f"The fit agrees with {shots} on every {windows}."
+            else f"The fit agrees with {shots} on {windows}."
         )
+    if summary["purity_interval"] is None:
+        checked += " Without error bars, it was not checked whether the data fix these numbers."
     if not codes:
         return {"level": "good", "headline": "No warnings.", "detail": checked}
     if codes <= _MILD:

@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import chdtri
 
 from torchqst.analysis import observables
@@ -29,6 +30,9 @@ DENSE_DIMENSION, MAP_SITES = 64, 200
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 _SIGNED = "RdBu_r"
 _WIDTH = 10.0
+_WHOLE_TICKS: dict[str, Any] = {"integer": True, "min_n_ticks": 1, "steps": [1, 2, 5, 10]}
+# On a longer chain, curves tangle and a square map is all but empty.
+_SHORT_CHAIN = 30
 
 
 def _content(result: Summary) -> Mapping[str, Any]:
@@ -41,20 +45,30 @@ def _numbers(values: list[float | None]) -> np.ndarray:
 
 def _panels(count: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    panels = list(figure.subplots(1, count, squeeze=False, gridspec_kw={"wspace": 0.06})[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, panels
 
 
+def _strips(count: int, height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    return figure, list(figure.subplots(count, 1, sharex=True, sharey=True, squeeze=False)[:, 0])
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+
+
 def _count_axis(axes: Axes, label: str, first: int, last: int) -> None:
     margin = max(0.4, 0.01 * (last - first))
     axes.set(xlabel=label, xlim=(first - margin, last + margin))
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", **_WHOLE_TICKS))
 
 
 def _dots(count: int) -> dict[str, Any]:
-    return {"markersize": 5 if count <= 30 else 2.5, "linewidth": 1.2 if count <= 30 else 0.7}
+    short = count <= _SHORT_CHAIN
+    return {"markersize": 5 if short else 2.5, "linewidth": 1.2 if short else 0.7}
 
 
 def convergence(result: Summary) -> Figure:
@@ -67,7 +81,6 @@ def convergence(result: Summary) -> Figure:
     for name, label, colour in curves:
         if name in history:
             panels[0].plot(epochs, history[name], ".-", color=colour, label=label, ms=3, lw=1)
-            panels[0].legend(frameon=False)
     losses = np.concatenate([[], *(history.get(name, []) for name, _, _ in curves)])
     losses = losses[np.isfinite(losses)]
     if len(losses) > 20:
@@ -84,25 +97,37 @@ def convergence(result: Summary) -> Figure:
         if product:
             panels[1].axhline(product, color=_GREY, ls="--", lw=1, label="product of marginals")
         panels[1].set(ylabel="relative error", yscale="log")
-        panels[1].legend(frameon=False)
+        low, high = panels[1].get_ylim()
+        ticks = LogLocator(subs=(1, 2, 3, 5) if high < 100 * low else (1,))
+        panels[1].yaxis.set_major_locator(ticks)
+        panels[1].yaxis.set_major_formatter("{x:g}")
+        panels[1].yaxis.set_minor_formatter("{x:g}" if high < 2.5 * low else "")
     for axes in panels:
+        if axes.lines:
+            _legend_above(axes)
         _count_axis(axes, "epoch", 1, max(1, len(epochs)))
     return figure
 
 
 def bloch_vectors(state: MPO) -> Figure:
     """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ along the chain; for qudits, the population of each level."""
-    figure, (axes,) = _panels(1, 2.6)
     sites = np.arange(state.n)
     vectors = observables.bloch_vectors(state)
+    limit = 1.08 * max(1.0, abs(vectors).max())
+    components = zip(vectors.T, ("⟨X⟩", "⟨Y⟩", "⟨Z⟩"), (_RED, _GREEN, _BLUE), strict=True)
+    if state.d == 2 and state.n > _SHORT_CHAIN:
+        figure, strips = _strips(3, 3.4)
+        for axes, (values, name, colour) in zip(strips, components, strict=True):
+            axes.stairs(values, np.arange(state.n + 1) - 0.5, color=colour, fill=True)
+            axes.axhline(0, color=_GREY, lw=0.5)
+            axes.set(ylabel=name, ylim=(-limit, limit))
+            axes.spines[["top", "right"]].set_visible(False)
+        _count_axis(strips[-1], "site", 0, state.n - 1)
+        return figure
+    figure, (axes,) = _panels(1, 2.6)
     if state.d == 2:
-        for values, name, colour, marker in zip(
-            vectors.T, "XYZ", (_RED, _GREEN, _BLUE), "s^o", strict=True
-        ):
-            axes.plot(
-                sites, values, marker=marker, color=colour, label=f"⟨{name}⟩", **_dots(state.n)
-            )
-        limit = 1.08 * max(1.0, abs(vectors).max())
+        for marker, (values, name, colour) in zip("s^o", components, strict=True):
+            axes.plot(sites, values, marker=marker, color=colour, label=name, **_dots(state.n))
         axes.set(ylabel="expectation", ylim=(-limit, limit))
     else:
         diagonals = np.einsum("mii->mi", gell_mann(state.d)[1:]).real
@@ -116,7 +141,10 @@ def bloch_vectors(state: MPO) -> Figure:
 
 
 def correlation_map(state: MPO) -> Figure:
-    """Connected correlations of all pairs, among the 200 middle sites of a longer chain."""
+    """Connected correlations of all pairs, among at most the 200 middle sites.
+
+    Above 30 sites they are drawn by site and distance, out to the farthest that would be visible.
+    """
     most = min(MAP_SITES, 2048 // state.d**2)
     first = max(0, (state.n - most) // 2)
     sites = range(first, min(state.n, first + most))
@@ -124,28 +152,54 @@ def correlation_map(state: MPO) -> Figure:
     singles = marginals.singles()[sites]
     connected = marginals.pairs(sites) - singles[:, None, :, None] * singles[None, :, None, :]
     connected[range(len(sites)), range(len(sites))] = np.nan
-    figure, panels = _panels(4 if state.d == 2 else 1, 2.75)
+    maps = [connected[..., index, index] for index in (1, 2, 3) if state.d == 2]
+    maps.append(np.sqrt((connected**2).sum((2, 3))) / state.d)
     edges = (first - 0.5, sites[-1] + 0.5)
-    common: dict[str, Any] = {"extent": (*edges, *edges[::-1]), "interpolation": "nearest"}
+    layout: dict[str, Any]
+    bars: dict[str, Any]
+    if len(sites) > _SHORT_CHAIN:
+        maps = _by_distance(maps)
+        figure, panels = _strips(len(maps), 0.8 + 1.15 * len(maps))
+        layout = {"extent": (*edges, 0.5, len(maps[0]) + 0.5), "origin": "lower", "aspect": "auto"}
+        panels[-1].set_xlabel("first site of the pair")
+        figure.supylabel("distance to the second", fontsize="medium")
+        bars = {"pad": 0.01, "fraction": 0.03}
+    else:
+        figure, panels = _panels(len(maps), 2.6)
+        layout = {"extent": (*edges, *edges[::-1])}
+        for axes in panels:
+            axes.set_xlabel("site")
+        panels[0].set_ylabel("site")
+        bars = {"pad": 0.03, "shrink": 0.8}
+
+    def draw(group: slice, titles: list[str], colours: str) -> None:
+        limit = max(0.02, np.nan_to_num(np.abs(maps[group])).max())
+        scale = Normalize(-limit if colours == _SIGNED else 0, limit)
+        for axes, values, title in zip(panels[group], maps[group], titles, strict=True):
+            image = axes.imshow(values, colours, scale, interpolation="nearest", **layout)
+            axes.set_title(title, fontsize="medium")
+            axes.set_facecolor("#cccccc")
+            axes.spines[:].set_visible(True)
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MaxNLocator(5, **_WHOLE_TICKS))
+        figure.colorbar(image, ax=panels[group], **bars)
+
     if state.d == 2:
-        limit = max(0.02, np.nan_to_num(abs(connected[..., [1, 2, 3], [1, 2, 3]])).max())
-        for index, name in enumerate("XYZ", 1):
-            values = connected[..., index, index]
-            image = panels[index - 1].imshow(values, _SIGNED, vmin=-limit, vmax=limit, **common)
-            panels[index - 1].set_title(f"connected ⟨{name}{name}⟩", fontsize="medium")
-        figure.colorbar(image, ax=panels[:3], shrink=0.8, pad=0.02)
-    norms = np.sqrt((connected**2).sum((2, 3))) / state.d
-    limit = max(0.02, np.nan_to_num(norms).max())
-    image = panels[-1].imshow(norms, "Purples", vmin=0, vmax=limit, **common)
-    panels[-1].set_title(r"$\|\rho_{ij} - \rho_i \otimes \rho_j\|$", fontsize="medium")
-    figure.colorbar(image, ax=panels[-1], shrink=0.8, pad=0.03)
-    for axes in panels:
-        axes.set(xlabel="site", facecolor="#cccccc")
-        axes.spines[:].set_visible(True)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    panels[0].set_ylabel("site")
+        draw(slice(3), [f"connected ⟨{name}{name}⟩" for name in "XYZ"], _SIGNED)
+    draw(slice(-1, None), [r"$\|\rho_{ij} - \rho_i \otimes \rho_j\|$"], "Purples")
     return figure
+
+
+def _by_distance(maps: list[np.ndarray]) -> list[np.ndarray]:
+    """The diagonals of each map as rows, until the last map stays below 3% of its largest value."""
+    size = len(maps[0])
+    peaks = np.array([maps[-1].diagonal(distance).max() for distance in range(1, size)])
+    visible = np.flatnonzero(peaks > 0.03 * max(0.02, peaks.max()))
+    distances = range(1, max(5, visible.max(initial=0) + 1) + 1)
+    return [
+        np.array([np.pad(values.diagonal(k), (0, k), constant_values=np.nan) for k in distances])
+        for values in maps
+    ]
 
 
 def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
@@ -168,7 +222,7 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
             bar = error / purity / np.log(2)
             axes.errorbar(size, -np.log2(purity), bar, fmt="x", color=_RED, label=label)
     axes.set_ylabel("Rényi-2 entropy (bits)")
-    axes.legend(frameon=False)
+    _legend_above(axes)
     _count_axis(axes, "number of sites, from site 0", 1, n)
     if state is not None and n > 1:
         values = observables.operator_entanglement(state)
