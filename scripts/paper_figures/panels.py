@@ -188,11 +188,15 @@ def error_against_shots(run: Runner, grid: Grid) -> list[Panel]:
 
 
 def largest_probability(run: Runner, grid: Grid) -> list[Panel]:
-    sites = grid.peak_sites
     peak = Panel("1(d): largest probability", "qubits n", r"$p_\max$", log_y=True)
     scaled = Panel("the same, times the outcomes", "qubits n", r"$\gamma = 4^n p_\max$", log_y=True)
-    for bond, kraus, colour in ((1, 10, "C9"), (4, 10, "C0"), (4, 1, "C3")):
-        config = compose(f"experiment=paper_pgd max_bond={bond} state.kraus={kraus}")
+    for label, overrides, sites, colour in (
+        ("bond 1", "max_bond=1", grid.peak_sites, "C9"),
+        ("bond 4", "", grid.peak_sites, "C0"),
+        ("bond 4, pure", "state.kraus=1", grid.peak_sites, "C3"),
+        ("bond 4, pure, global SIC", "state.kraus=1 povm=global_sic", grid.design_sites, "C2"),
+    ):
+        config = compose(f"experiment=paper_pgd {overrides}")
         seeds = range(grid.peak_seeds)
         values = np.array(
             [
@@ -200,10 +204,11 @@ def largest_probability(run: Runner, grid: Grid) -> list[Panel]:
                 for n in sites
             ]
         )
-        label, outcomes = f"bond {bond}, K = {kraus}", 4.0 ** np.array(sites)[:, None]
+        outcomes = 4.0 ** np.array(sites)[:, None]
         peak.curves.append(Curve(label, sites, values / outcomes, colour, "o-"))
         scaled.curves.append(Curve(label, sites, values, colour, "o-"))
-    scaled.curves.append(Curve("n", sites, np.array(sites)[:, None], "black", "--"))
+    linear = np.array(grid.peak_sites)[:, None]
+    scaled.curves.append(Curve("γ = n", grid.peak_sites, linear, "black", "--"))
     return [peak, scaled]
 
 
