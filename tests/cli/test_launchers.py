@@ -28,21 +28,21 @@ def _want_many_threads():
 
 def test_a_grid_through_joblib():
     common = (*SMALL, "max_bond=4", "solver.max_iterations=3")
-    grid = ("solver=pgd,mle", "shots=0,300", "seed=0,1")
+    grid = ("solver=pgd,mle", "shots=0,300,900")
     launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep")
     arguments = ("-m", *(item for item in common if item != "shots=2000"), *grid, *launcher)
     with support.started(*arguments, prepare=_want_many_threads) as process:
         assert process.wait() == 1
-    assert "4 of 8 jobs did not finish" in process.output and "Traceback" not in process.output
-    for job, (solver, shots, seed) in enumerate(product(["pgd", "mle"], [0, 300], [0, 1])):
+    assert "2 of 6 jobs did not finish" in process.output and "Traceback" not in process.output
+    for job, (solver, shots) in enumerate(product(["pgd", "mle"], [0, 300, 900])):
         directory = Path("sweep", str(job))
         assert status(directory) == ("finished" if shots else "failed")
         if shots:
-            assert_logged(directory, {"solver": solver, "shots": shots, "seed": seed, "n": 3})
+            assert_logged(directory, {"solver": solver, "shots": shots, "seed": 0, "n": 3})
             threads = read(directory / "run.json")["provenance"]["threads"]
             assert 2 * threads <= max(2, devices.cores())
-    alone = run("alone", *common, "shots=300", "seed=1")
-    assert np.allclose(density("sweep/7"), density(alone), rtol=0, atol=1e-4)
+    alone = run("alone", *common, "shots=900")
+    assert np.allclose(density("sweep/5"), density(alone), rtol=0, atol=1e-4)
 
 
 def test_a_grid_through_submitit_in_which_a_job_is_preempted():

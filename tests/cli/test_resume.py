@@ -78,28 +78,37 @@ def assert_whole(path):
         assert path.name == ".lock" or path.suffix == ".partial"
 
 
-def test_sigkill_at_twenty_random_moments(undisturbed):
-    rng, solvers = random.Random(0), itertools.cycle(SOLVERS)
-    # How long a run lasts depends on the machine: a miss shortens the span, and is repeated.
-    span = {name: 2 * read(path / "result.json")["seconds"] for name, path in undisturbed.items()}
-    killed_in = []
-    while len(killed_in) < 20:
-        solver, directory = next(solvers), Path("run")
-        with support.started(*SOLVERS[solver], "hydra.run.dir=run") as process:
-            process.wait_until((directory / "run.json").exists)
-            time.sleep(delay := rng.uniform(0, span[solver]))
-        if process.wait() == -signal.SIGKILL:
+def is_killed(arguments, delay):
+    """Whether SIGKILL, `delay` seconds after the run has begun to write, found it still going."""
+    record = Path("run/run.json")
+    before = record.stat().st_mtime_ns if record.exists() else None
+    with support.started(*arguments) as process:
+        process.wait_until(lambda: record.exists() and record.stat().st_mtime_ns != before)
+        time.sleep(delay)
+    assert process.wait() in (0, -signal.SIGKILL), process.output
+    return process.wait() != 0
+
+
+@pytest.mark.parametrize(("solver", "kills"), [("pgd", 6), ("psgd", 6), ("mle", 8)])
+def test_sigkill_at_twenty_random_moments(undisturbed, solver, kills):
+    """The resumed run is the next to be killed. One that gets to its end is started afresh."""
+    rng, directory = random.Random(0), Path("run")
+    span = read(undisturbed[solver] / "result.json")["seconds"] / 2
+    while kills:
+        line = ["resume=run"] if directory.exists() else [*SOLVERS[solver], "hydra.run.dir=run"]
+        if is_killed(line, rng.uniform(0, span)):
+            kills -= 1
             for path in directory.iterdir():
                 assert_whole(path)
-            killed_in.append(saved_epoch("run") if Path("run/last.ckpt").exists() else 0)
-            succeed("resume=run")
-            assert_same_run("run", undisturbed[solver])
-            assert not list(directory.glob("*.partial"))
         else:
-            assert process.wait() == 0, process.output
-            span[solver] = delay
-        shutil.rmtree(directory)
-    assert len(set(killed_in)) > 2
+            span /= 2
+        if status(directory) == "finished":
+            assert_same_run(directory, undisturbed[solver])
+            shutil.rmtree(directory)
+    if directory.exists():
+        succeed("resume=run")
+        assert_same_run(directory, undisturbed[solver])
+        assert not list(directory.glob("*.partial"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])

@@ -39,9 +39,11 @@ def test_with_no_arguments_it_gives_a_good_state_and_no_warning():
 def test_the_command_and_python_give_the_same_numbers(solver):
     truth = qst.states.random_mps(3, bond=4, seed=2)
     qst.write_measurements("counts.csv", qst.simulate(truth, qst.povms.pauli(3), 3000))
-    run("run", "data.path=counts.csv", f"solver={solver}", "seed=3", "max_bond=4", *BARE)
+    line = (f"solver={solver}", "solver.max_iterations=12", "seed=3", "max_bond=4", *BARE)
+    run("run", "data.path=counts.csv", *line)
+    method = getattr(qst, solver.upper())(max_iterations=12)
     data = qst.read_measurements("counts.csv")
-    result = qst.reconstruct(data, solver=solver, seed=3, max_bond=4, intervals=False)
+    result = qst.reconstruct(data, solver=method, seed=3, max_bond=4, intervals=False)
     assert np.array_equal(density("run"), dense.matrix(result.state))
     assert read("run/result.json")["history"] == result.to_dict()["history"]
 

@@ -27,9 +27,11 @@ def test_a_failed_job_loses_no_other_and_runs_once_mended():
     Path("bad.csv").write_text(COUNTS + "ZZ,12,1\n")
     Path("good.csv").write_text(COUNTS)
     files = "data.path=bad.csv,good.csv"
-    ended = call("-m", *steps(2), files, "analysis.report=true", "hydra.sweep.dir=sweep")
+    ended = call("-m", *steps(2), files, "hydra.sweep.dir=sweep")
     assert ended.code == 1
     assert "1 of 2 jobs did not finish" in ended.err and "bad.csv, line 4" in ended.err
+    # With nothing left that can run, only the sweep's own report is drawn.
+    assert call("resume=sweep", "analysis.report=true").code == 1
     with open("sweep/results.csv", newline="") as file:
         rows = [(row["data.path"], row["status"]) for row in csv.DictReader(file)]
     assert rows == [("bad.csv", "failed"), ("good.csv", "finished")]

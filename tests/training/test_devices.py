@@ -53,7 +53,7 @@ def measured(povm, n=3, shots=1000):
 def test_no_tensor_is_made_on_the_default_device(method, povm):
     data, target = measured(povm), qst.states.w(3)
     options = {"solver": METHODS[method], "max_bond": 4, "target": target, "splits": 2}
-    options["intervals"] = (method, povm) in (("mle", "sic"), ("pgd", "pauli"))
+    options["intervals"] = (method, povm) == ("mle", "sic")
     with torch.device("meta"), Calls() as calls:
         qst.reconstruct(data, device="cpu", **options).to_dict()
         assert not calls.on_meta

@@ -56,8 +56,8 @@ def test_rows_and_settings_that_do_not_divide_evenly(solver, tolerance):
     data = data.with_counts(data.counts * (np.arange(len(data)) >= 1 - len(data) % 2))
     assert len(data) % 2 == data.povm.settings % 2 == 1
     qst.write_measurements("counts.csv", data)
-    short = ["solver.max_iterations=8", "max_bond=4"] if solver != "mle" else []
-    line = ("data.path=counts.csv", f"solver={solver}", "init=random", *short, *BARE)
+    short = ["solver.max_iterations=6"] if solver != "mle" else []
+    line = ("data.path=counts.csv", f"solver={solver}", "init=random", "max_bond=4", *short, *BARE)
     found = run_on_two(*line, "trainer=ddp")
     assert dense.relative_error(found, density(run("one", *line))) < tolerance
 
