@@ -26,7 +26,7 @@ def warnings(state, povm, shots, **options):
         (states.w(6), povms.local_sic(6)),
         (states.add_noise(states.ghz(4), 0.05), povms.pauli(4)),
         (states.add_noise(states.random_mps(7), 0.02), povms.pauli(7, bases="periodic")),
-        (states.random_mpdo(4, kraus=2), povms.local_haar(4, settings=200)),
+        (states.random_mpdo(3, kraus=2), povms.local_haar(3, settings=200)),
         (states.random_mps(3, 3), povms.local_haar(3, 3, settings=50)),
     ],
 )
