@@ -67,7 +67,7 @@ QUICK = Grid(
     peak_sites=(2, 3),
     design_seeds=1,
     design_sites=(2, 3),
-    constant_step="n=2",
+    constant_step="n=2 solver.max_iterations=10",
     designs="n=2 solver.max_iterations=4",
     defaults="max_bond=4 solver.max_iterations=5",
 )
@@ -125,10 +125,10 @@ def _by_bond(
     title: str, x_label: str, sweep: Sweep, paper: dict[tuple[int, str], str], default: str
 ) -> list[Panel]:
     """The paper's panel, and for each bond the relative errors beside all the others."""
-    logarithmic = {"log_x": sweep.key == "shots", "log_y": sweep.key == "shots"}
-    panels = [Panel(title, x_label, ABSOLUTE, **logarithmic)]
+    log = sweep.key == "shots"
+    panels = [Panel(title, x_label, ABSOLUTE, log_x=log, log_y=log)]
     for bond, colour in BOND_COLOURS.items():
-        panel = Panel(f"relative error, bond {bond}", x_label, RELATIVE, **logarithmic)
+        panel = Panel(f"relative error, bond {bond}", x_label, RELATIVE, log_x=log, log_y=log)
         for start, line in STARTS.items():
             look = (paper[bond, start], colour, f"o{line}")
             panels[0].curves.append(

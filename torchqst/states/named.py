@@ -6,7 +6,7 @@ from torchqst import checks, limits
 from torchqst.errors import InputError
 from torchqst.tensor import MPO, PurifiedMPO
 
-_KETS = {"+": [1, 1], "-": [1, -1], "r": [1, 1j], "l": [1, -1j]}
+_KETS: dict[str, list[complex]] = {"+": [1, 1], "-": [1, -1], "r": [1, 1j], "l": [1, -1j]}
 
 
 def chain_size(n: int, d: int) -> tuple[int, int]:
