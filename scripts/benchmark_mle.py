@@ -14,8 +14,8 @@ from benchmarking.timing import header, in_own_process, row, seconds, side_by_si
 
 import torchqst as qst
 from torchqst.api import make_problem
+from torchqst.solvers.ascent import Ascent
 from torchqst.solvers.group import Group
-from torchqst.solvers.isometry import Isometries
 from torchqst.solvers.likelihood import Likelihood
 
 CPU = torch.device("cpu")
@@ -30,11 +30,16 @@ def _shots(state: qst.MPO, shots: int) -> qst.Counts:
     return qst.simulate(state, qst.povms.local_sic(state.n), shots)
 
 
-def _evaluation(data: qst.Counts, kappa: int) -> Callable[[], object]:
+def _start(data: qst.Counts, kappa: int) -> Ascent:
+    """Our solver before its first step. The baselines start from the same state."""
+    stage = GIVEN.start(make_problem(data, max_bond=kappa**2)).stage
+    assert isinstance(stage, Ascent)
+    return stage
+
+
+def _evaluation(data: qst.Counts, start: Ascent) -> Callable[[], tuple[float, torch.Tensor]]:
     """Loss and gradient with respect to the raw parameters, as the optimiser asks for them."""
-    model = Isometries(data.n, data.d, kappa, 2, CPU)
-    x = torch.from_numpy(np.random.default_rng(0).normal(size=2 * math.prod(model.shape)))
-    return partial(Likelihood(data, CPU, Group()).objective, model, 0, x)
+    return partial(Likelihood(data, CPU, Group()).objective, start.model, 0, start.x)
 
 
 def gradient() -> None:
@@ -42,8 +47,10 @@ def gradient() -> None:
     data = _shots(_cluster(48), 10_000)
     header("κ", "complex autograd, ms", "torchqst, ms", "ratio")
     for kappa in (2, 4):
-        plain = PlainModel(data, kappa, 2)
-        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), _evaluation(data, kappa))
+        start = _start(data, kappa)
+        plain, ours = PlainModel(data, start.purification()), _evaluation(data, start)
+        assert math.isclose(plain.loss().item(), ours()[0], rel_tol=1e-5)
+        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), ours)
         row(kappa, round(1e3 * slow), 1e3 * fast, slow / fast)
 
 
@@ -75,7 +82,7 @@ def _our_steps(data: qst.Counts) -> Iterator[Callable[[], qst.MPO]]:
 def _adam_steps(
     data: qst.Counts, rate: float, batch: int, steps: int
 ) -> Iterator[Callable[[], qst.MPO]]:
-    model = PlainModel(data, 2, 2)
+    model = PlainModel(data, _start(data, 2).purification())
     optimizer = torch.optim.Adam(model.parameters, rate)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     generator, batches = torch.Generator().manual_seed(0), []
@@ -100,9 +107,9 @@ def adam() -> None:
     ours, error = _first_within(_our_steps(data), truth, goal, math.inf)
     header("method", "seconds", "least error", "ratio")
     row("torchqst", ours, error, 1)
-    best = 120.0
-    for batch, steps in ((2000, 100), (1000, 200), (500, 200), (500, 400), (2000, 200)):
-        for rate in (0.1, 0.2, 0.4):
+    best = 60.0
+    for batch, steps in ((500, 400), (1000, 300), (1000, 200), (2000, 200)):
+        for rate in (0.03, 0.06, 0.12):
             taken, error = _first_within(_adam_steps(data, rate, batch, steps), truth, goal, best)
             best = min(best, taken)
             row(f"Adam: rate {rate}, {steps} batches of {batch}", taken, error, taken / ours)
@@ -141,7 +148,8 @@ def auto() -> None:
 
 
 def _seconds_an_evaluation(n: int, shots: int) -> float:
-    job = _evaluation(_shots(_cluster(n), shots), 2)
+    data = _shots(_cluster(n), shots)
+    job = _evaluation(data, _start(data, 2))
     return float(np.median([seconds(job) for _ in range(15)]))
 
 

@@ -1,7 +1,5 @@
 """The purified MPO written plainly, for complex autograd: the baseline for the likelihood."""
 
-from itertools import pairwise
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,23 +14,21 @@ class PlainModel:
     A site's κ² by κ² transfer matrices are computed once for each effect, not for each row.
     """
 
-    def __init__(self, data: qst.Counts, kappa: int, kraus: int, seed: int = 0) -> None:
+    def __init__(self, data: qst.Counts, start: qst.PurifiedMPO) -> None:
         povm = data.povm
         assert isinstance(povm, LocalPOVM)
         self.codes = torch.from_numpy(povm.codes(data.setting, data.outcomes).astype(np.int64))
         self.counts = torch.from_numpy(data.counts).float()
         self.effects = torch.from_numpy(povm.effects.copy()).flatten(1, 2).to(torch.complex64)
-        bonds = [min(kappa, (data.d * kraus) ** min(k, data.n - k, 8)) for k in range(data.n + 1)]
-        generator = torch.Generator().manual_seed(seed)
-        self.parameters = [
-            torch.randn(left, data.d, kraus, right, dtype=torch.complex64, generator=generator)
-            for left, right in pairwise(bonds)
-        ]
-        for parameter in self.parameters:
-            parameter.requires_grad_()
+        self.parameters = [core.to(torch.complex64).requires_grad_() for core in start.cores]
 
     def cores(self) -> list[Tensor]:
-        return [torch.linalg.qr(p.flatten(1).mH)[0].mH.reshape(p.shape) for p in self.parameters]
+        factors = (torch.linalg.qr(core.flatten(1).T) for core in self.parameters)
+        # Without the signs of R, a core would jump whenever QR changes its choice of them.
+        return [
+            (q * r.diagonal().real.sign()).T.reshape(core.shape)
+            for (q, r), core in zip(factors, self.parameters, strict=True)
+        ]
 
     def loss(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """The negative log-likelihood a shot. Effects are scaled by d² against underflow."""

@@ -58,14 +58,16 @@ def test_defaults_converge_on_a_pure_state(solver, bound, seed):
 
 
 @pytest.mark.parametrize("kraus", [2, 10])
-@pytest.mark.parametrize("solver", ["pgd", "psgd"])
-def test_defaults_are_no_worse_than_the_papers_settings(solver, kraus):
+def test_defaults_are_no_worse_than_the_papers_settings(kraus):
     setups = [
         ("n=5", "max_bond=4", "shots=3000", f"state.kraus={kraus}", f"seed={seed}")
         for seed in range(3)
     ]
-    ours = np.mean([error(f"solver={solver}", *setup) for setup in setups])
-    assert ours <= np.mean([error("experiment=paper_pgd", *setup) for setup in setups])
+    paper, pgd, psgd = (
+        np.mean([error(choice, *setup) for setup in setups])
+        for choice in ("experiment=paper_pgd", "solver=pgd", "solver=psgd")
+    )
+    assert max(pgd, psgd) <= paper
 
 
 @pytest.mark.parametrize(("bond", "shots"), [(1, 20_000), (4, 200_000)])

@@ -63,6 +63,15 @@ def test_few_shots_of_a_very_mixed_state_are_not_overfitted():
     assert max(ratios) < 1.1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_many_shots_of_a_very_mixed_state_show_its_correlations(seed):
+    truth = qst.states.random_mpdo(6, kraus=10, seed=seed)
+    data = sic_shots(truth, 100_000, seed)
+    product = product_of_marginals(data, torch.device("cpu"))
+    found = fit(data, qst.MLE(), seed=seed).state
+    assert found.relative_error(truth) < 0.8 * product.relative_error(truth)
+
+
 def test_each_choice_can_be_fixed():
     data = sic_shots(qst.states.w(5), 5000)
     for holdout in (0, 0.2):

@@ -41,14 +41,12 @@ class Likelihood:
             x = x.detach().requires_grad_()
             train = model.train(x)
             total, slope = self.rows.log_likelihood(train.detach().to(self.dtype), self.frequencies)
-            outputs, slopes = [train], [-slope.double()]
+            # This has the loss's gradient. Passing `slope` as grad_outputs would import SymPy.
+            linear = -(train * slope).sum()
             if penalty:
                 # Each process adds its share, since the sum over them comes last.
-                outputs.append(
-                    model.correlation(train) * (penalty / self.data.shots / self.group.size)
-                )
-                slopes.append(torch.ones_like(total))
-                total = total - outputs[1].detach()
-            (gradient,) = torch.autograd.grad(outputs, x, slopes)
+                cost = model.correlation(train) * (penalty / self.data.shots / self.group.size)
+                linear, total = linear + cost, total - cost.detach()
+            (gradient,) = torch.autograd.grad(linear, x)
         both = self.group.sum(torch.cat([gradient, -total[None]]))
         return float(both[-1]), both[:-1]

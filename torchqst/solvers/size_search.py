@@ -173,18 +173,22 @@ class SizeSearch(Solver):
         return best
 
     def _walk(self, start: Ascent, unpenalized: Ascent | None) -> Fitting:
-        """Double the penalty while that gains, or else quarter it."""
-        trials, best = self.trials, start
+        """Double the penalty until that clearly loses, and if none gained, quarter it.
+
+        Held-out shots are nearly blind to the noise that a penalty removes, so the walk goes on
+        across a tie.
+        """
+        trials, best, trial = self.trials, start, start
         too_strong = unpenalized is not None and trials.lead(unpenalized, start) > 2
-        while not too_strong and best.size.penalty < _MOST_PENALTY:
-            trial = yield from trials.warm(
-                best.size._replace(penalty=2 * best.size.penalty), best, best
-            )
-            # Until the fit clearly beats the product state, more penalty is the safer side.
-            if trials.lead(trial, best) <= (1 if self._correlated(best) else -1):
+        while not too_strong and trial.size.penalty < _MOST_PENALTY:
+            stronger = trial.size._replace(penalty=2 * trial.size.penalty)
+            trial = yield from trials.warm(stronger, trial, best)
+            if trials.lead(trial, best) <= -1:
                 break
-            best = trial
-            if trials.gain(best, self.product) < 1:
+            # Until the fit clearly beats the product state, more penalty is the safer side.
+            if trial.score < best.score or not self._correlated(best):
+                best = trial
+            if trials.gain(trial, self.product) < 1:
                 break
         while best.size.penalty <= start.size.penalty and best.size.penalty >= 4:
             trial = yield from trials.warm(

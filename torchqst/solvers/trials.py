@@ -17,15 +17,18 @@ from torchqst.solvers.initialization import AutoInit
 from torchqst.solvers.isometry import Isometries
 from torchqst.solvers.likelihood import Likelihood
 from torchqst.solvers.purify import purify, purify_product
-from torchqst.tensor import PurifiedMPO
+from torchqst.tensor import PurifiedMPO, trains
 
 if TYPE_CHECKING:
     from torchqst.solvers.mle import MLE
 
 Fitting: TypeAlias = Generator[Ascent, None, Ascent]
 
-# Multiples of the tolerance: for a fit that is only compared, and one that is only a start.
-_TRIAL, _ROUGH = 2.5, 10.0
+# Multiples of the tolerance: for a fit that is only compared, one that is only a start, and a start
+# that has found the correlations already, so that it has no plateau left to cross.
+_TRIAL, _ROUGH, _PASSING = 2.5, 10.0, 100.0
+# Nats gained over the product state a degree of freedom that count as found. Noise gives 1/2.
+_FOUND = 2.0
 # The size of new entries, when a fit starts from a product state and when it grows.
 _COLD, _WARM = 0.5, 0.1
 _FEWEST_SHOTS = 2000
@@ -104,12 +107,15 @@ class Trials:
         ladder = [self._likelihood(part) for part in self.subsets] if subsets else []
         if rough != size:
             ladder.append(self.fitted)
-        start, noise = self.marginals, _COLD
+        start, noise, looseness = self.marginals, _COLD, _ROUGH
+        product = trains.stack(self.marginals.to_mpo().to_train())
         for likelihood in ladder:
             share = likelihood.data.shots / self.fitted.data.shots
             scaled = rough._replace(penalty=rough.penalty * share)
-            stage = yield from self._run(scaled, start, likelihood, _ROUGH, noise)
-            start, noise = stage.purification(), _WARM
+            stage = yield from self._run(scaled, start, likelihood, looseness, noise)
+            gain = (likelihood.value(product) - stage.loss) * likelihood.data.shots
+            found = gain > _FOUND * stage.model.degrees_of_freedom
+            start, noise, looseness = stage.purification(), _WARM, _PASSING if found else _ROUGH
         return (
             yield from self._run(size, start, self.fitted, _TRIAL if self.held_out else 1, noise)
         )
