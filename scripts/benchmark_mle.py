@@ -50,7 +50,7 @@ def gradient() -> None:
         start = _start(data, kappa)
         plain, ours = PlainModel(data, start.purification()), _evaluation(data, start)
         assert math.isclose(plain.loss().item(), ours()[0], rel_tol=1e-5)
-        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), ours)
+        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), ours, rounds=60 // kappa**2)
         row(kappa, round(1e3 * slow), 1e3 * fast, slow / fast)
 
 

@@ -1,5 +1,6 @@
 """Clocks and tables. Times are CPU seconds of one thread."""
 
+import math
 import multiprocessing
 import resource
 import statistics
@@ -25,8 +26,9 @@ def side_by_side(*jobs: Callable[[], object], rounds: int = 7) -> list[float]:
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
         for job, taken in zip(jobs, times, strict=True):
-            job()  # to warm the caches
-            taken.append(seconds(job))
+            # The first call warms the caches, and a quick job is then repeated for a while.
+            repeats = min(20, math.ceil(0.1 / seconds(job)))
+            taken += [seconds(job) for _ in range(repeats)]
     return [statistics.median(taken) for taken in times]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchqst.tensor.kernel import Kernel, tables
+from torchqst.tensor.kernel import Kernel, bags, tables
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout
 
@@ -36,7 +36,9 @@ LAYOUTS = {
 @pytest.mark.parametrize(
     ("n", "effects", "bond", "size"), [(1, 4, 1, 4), (2, 6, 3, 4), (5, 3, 4, 9), (31, 4, 2, 4)]
 )
-def test_layouts_match_autograd(make, n, effects, bond, size):
+@pytest.mark.parametrize("sparse_terms", [0, 10**9], ids=["sparse product", "embedding_bag"])
+def test_layouts_match_autograd(make, n, effects, bond, size, sparse_terms, monkeypatch):
+    monkeypatch.setattr(bags, "_SPARSE_TERMS", sparse_terms)
     codes, vectors, left, right, weights = problem(n, effects, bond, 300, size)
     layout = make(codes, vectors, bond)
     cores = left.clone().requires_grad_()

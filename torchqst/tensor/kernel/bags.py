@@ -1,5 +1,8 @@
 """The primitive of both layouts: a fused gather, multiply and sum."""
 
+import warnings
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,12 +11,40 @@ from torch import Tensor
 # outcome's factor 1, and float32 then has room for 24 factors of 1/38 or of 38.
 RESCALE_SITES = 24
 TINY = 1e-30
+# MKL's sparse product pays from this many terms on; in float32, only for rows up to this width.
+_SPARSE_TERMS, _SPARSE_WIDTH = 4000, 9
 
 
 def bag(table: Tensor, indices: Tensor, offsets: Tensor, weights: Tensor | None) -> Tensor:
     """out[b] = Σ weights[i]·table[indices[i]] over offsets[b] ≤ i < offsets[b + 1]."""
     # torch.nn.functional.embedding_bag's argument checks cost as much as a small bag.
     return torch.embedding_bag(table, indices, offsets, False, 0, False, weights, True)[0]
+
+
+def ascending_bag(table: Tensor, indices: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+    """`bag` for indices that rise within each bag, which makes it a CSR matrix times `table`.
+
+    On a CPU with MKL that product is up to three times as fast.
+    """
+    width = table.shape[1]
+    suits = table.dtype == torch.float64 or 1 < width <= _SPARSE_WIDTH
+    if not (suits and len(indices) >= _SPARSE_TERMS and table.is_cpu and _has_sparse_product()):
+        return bag(table, indices, offsets, weights)
+    shape = (len(offsets) - 1, len(table))
+    matrix = torch.sparse_csr_tensor(
+        offsets, indices, weights, shape, device=table.device, check_invariants=False
+    )
+    out = table.new_empty(shape[0], width)
+    return torch.addmm(out, matrix, table, beta=0, out=out)
+
+
+@cache
+def _has_sparse_product() -> bool:
+    with warnings.catch_warnings():
+        # The first CSR tensor of a process warns that the layout is in beta.
+        warnings.simplefilter("ignore")
+        torch.ones(1, 1, device="cpu").to_sparse_csr()
+    return bool(torch.backends.mkl.is_available())
 
 
 def int32(array: np.ndarray, device: torch.device) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchqst.tensor.kernel.bags import (
     RESCALE_SITES,
     TINY,
+    ascending_bag,
     bag,
     flat_transpose,
     int32,
@@ -27,6 +28,8 @@ from torchqst.tensor.kernel.bags import (
 _CHUNK_ROWS = 16_384
 _CHUNK_ENTRIES = 2**26
 _CACHED_INDICES = 2**28
+# Up to this bond, gathering single entries beats gathering rows and transposing them.
+_NARROW_BOND = 4
 
 
 @dataclass
@@ -36,6 +39,7 @@ class _Indices:
     lookup: Tensor  # (rows·bond,) table rows that each data row reads
     sorted_rows: Tensor  # (bond·rows,) the rows by code, once for each bond index
     groups: Tensor  # (bond·codes + 1,) offsets into sorted_rows
+    entries: Tensor | None  # (bond·rows,) the same places in a flat (rows, bond) matrix
 
 
 class _Chunk:
@@ -54,10 +58,14 @@ class _Chunk:
         if block in self.cache:
             return self.cache[block]
         bond = table_rows.shape[1]
+        order, entries = self.order[block], None
+        if keep and bond <= _NARROW_BOND:
+            entries = (bond * order + steps(bond, 1, order.device)[:, None]).view(-1)
         found = _Indices(
             table_rows.index_select(0, self.joint[block]).view(-1),
-            self.order[block].expand(bond, -1).reshape(-1),
+            order.expand(bond, -1).reshape(-1),
             repeat_offsets(self.bounds[block, :-1], self.rows, bond),
+            entries,
         )
         if keep:
             self.cache[block] = found
@@ -72,7 +80,7 @@ class TableLayout:
         self.blocks = -(-self.n // block_sites)
         self.size = effects**block_sites
         self.rescale_blocks = max(1, RESCALE_SITES // block_sites)
-        self.keep = 2 * rows * self.blocks * bond <= _CACHED_INDICES
+        self.keep = (2 + (bond <= _NARROW_BOND)) * rows * self.blocks * bond <= _CACHED_INDICES
         self.table_rows = steps(self.size * bond, 1, device).view(bond, -1).T.contiguous()
         most = max(
             256, min(max(_CHUNK_ROWS, 8 * self.size), _CHUNK_ENTRIES // (self.blocks * bond))
@@ -150,7 +158,7 @@ class TableLayout:
                 vectors[-1] /= scales[block]
                 log_scale += scales[block][:, 0].log()
             lookup = chunk.indices(block, self.table_rows, self.keep).lookup
-            vectors.append(bag(tables[block], lookup, offsets, vectors[-1].view(-1)))
+            vectors.append(ascending_bag(tables[block], lookup, offsets, vectors[-1].view(-1)))
         if self.blocks == 1:
             return vectors, scales, vectors[0][:, 0].double(), log_scale
         # The end bonds have size 1, so the first and the last block are plain lookups.
@@ -181,9 +189,12 @@ class TableLayout:
             after *= weight[:, None]
         for block in range(self.blocks - 2, 0, -1):
             indices = chunk.indices(block, self.table_rows, self.keep)
-            before = flat_transpose(befores[block - 1].index_select(0, chunk.order[block]))
-            gradient[block] += bag(after, indices.sorted_rows, indices.groups, before)
-            after = bag(tables[block], indices.lookup, offsets, after.view(-1))
+            if indices.entries is None:
+                before = flat_transpose(befores[block - 1].index_select(0, chunk.order[block]))
+            else:
+                before = befores[block - 1].view(-1).index_select(0, indices.entries)
+            gradient[block] += ascending_bag(after, indices.sorted_rows, indices.groups, before)
+            after = ascending_bag(tables[block], indices.lookup, offsets, after.view(-1))
             if block in scales:
                 after /= scales[block]
         gradient[0, : self.size] += bag(after, chunk.order[0], chunk.bounds[0], None)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchqst.tensor.kernel.bags import (
     RESCALE_SITES,
     TINY,
+    ascending_bag,
     bag,
     flat_transpose,
     int32,
@@ -77,7 +78,7 @@ class _Tree:
             effects = vectors[depth].index_select(0, level.code)
             reads = steps(len(opened), 1, cores.device).view(-1, size).index_select(0, level.parent)
             offsets = steps(effects.numel() + 1, size, cores.device)
-            children = bag(opened, reads.view(-1), offsets, effects.view(-1))
+            children = ascending_bag(opened, reads.view(-1), offsets, effects.view(-1))
             if done.scales:
                 done.log_scale = done.log_scale.index_select(0, level.parent)
             # Half the usual interval, since the values of two trees are multiplied.
@@ -99,7 +100,7 @@ class _Tree:
                 after = after / done.scales[depth]
             children = steps(len(after), 1, cores.device).expand(size, -1).reshape(-1)
             offsets = repeat_offsets(level.starts, len(after), size)
-            opened = bag(after, children, offsets, flat_transpose(done.effects[depth]))
+            opened = ascending_bag(after, children, offsets, flat_transpose(done.effects[depth]))
             opened = opened.view(size, -1, bond)
             gradients[depth] = (done.vectors[depth].T @ opened).transpose(0, 1)
             after = torch.addbmm(done.vectors[depth], opened, cores[depth].permute(1, 2, 0), beta=0)
