@@ -62,6 +62,7 @@ def main() -> None:
     parser.add_argument("--qubits", type=int, default=100)
     parser.add_argument("--shots", type=int, nargs="+", default=[50_000, 200_000])
     parser.add_argument("--solvers", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     torch.set_num_threads(1)
     silence_lightning()
@@ -74,7 +75,12 @@ def main() -> None:
         # From a given start, every epoch is on all the rows.
         problem = make_problem(data, max_bond=4, init="random")
         for name in args.solvers:
-            one, two = (measure(problem, METHODS[name], processes) for processes in (1, 2))
+            rounds = [
+                [measure(problem, METHODS[name], processes) for processes in (1, 2)]
+                for _ in range(args.rounds)
+            ]
+            # Other work on the machine only ever adds time, so each side gets its best round.
+            one, two = (min(side, key=lambda cost: cost.step) for side in zip(*rounds, strict=True))
             starts.append(two.start)
             print(
                 f"| {name} | {shots:,} | {1e3 * one.step:.1f} ms, {1e3 * two.step:.1f} ms "

@@ -5,12 +5,11 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import numpy as np
 import torch
 from benchmarking.fitters import FITTERS, fit_with_qiskit
 from benchmarking.plain import PlainModel
 from benchmarking.sections import run_sections
-from benchmarking.timing import header, in_own_process, row, seconds, side_by_side, timed_fit
+from benchmarking.timing import header, in_own_process, row, side_by_side, timed_fit
 
 import torchqst as qst
 from torchqst.api import make_problem
@@ -104,12 +103,13 @@ def adam() -> None:
     truth = _cluster(48)
     data = _shots(truth, 50_000)
     goal = 1.1 * timed_fit(data, GIVEN, max_bond=4)[0].state.relative_error(truth)
-    ours, error = _first_within(_our_steps(data), truth, goal, math.inf)
+    runs = [_first_within(_our_steps(data), truth, goal, math.inf) for _ in range(9)]
+    ours, error = sorted(runs)[4]
     header("method", "seconds", "least error", "ratio")
-    row("torchqst", ours, error, 1)
-    best = 60.0
-    for batch, steps in ((500, 400), (1000, 300), (1000, 200), (2000, 200)):
-        for rate in (0.03, 0.06, 0.12):
+    row("torchqst, the median of nine runs", ours, error, 1)
+    best = 40.0
+    for batch, steps in ((3000, 130), (2000, 200), (1000, 300), (2000, 140), (4000, 100)):
+        for rate in (0.06, 0.03, 0.12):
             taken, error = _first_within(_adam_steps(data, rate, batch, steps), truth, goal, best)
             best = min(best, taken)
             row(f"Adam: rate {rate}, {steps} batches of {batch}", taken, error, taken / ours)
@@ -147,22 +147,20 @@ def auto() -> None:
         row(name, f"{bond}, {kraus}, {penalty:g}", search, single, search / single)
 
 
-def _seconds_an_evaluation(n: int, shots: int) -> float:
-    data = _shots(_cluster(n), shots)
-    job = _evaluation(data, _start(data, 2))
-    return float(np.median([seconds(job) for _ in range(15)]))
+def _evaluate_once(data: qst.Counts) -> None:
+    _evaluation(data, _start(data, 2))()
 
 
 def scaling() -> None:
-    """Loss and gradient at κ = K = 2. The memory includes the simulation."""
+    """Loss and gradient at κ = K = 2."""
+    sizes = ((100, 100_000), (1000, 100_000), (100, 1_000_000))
+    sets = [_shots(_cluster(n), shots) for n, shots in sizes]
+    times = side_by_side(*(_evaluation(data, _start(data, 2)) for data in sets), rounds=11)
     header("n", "M", "seconds", "ratio", "peak GB")
-    first = None
-    for n, shots in ((100, 100_000), (1000, 100_000), (100, 1_000_000)):
-        taken, peak = in_own_process(_seconds_an_evaluation, n, shots)
-        first = first or taken
-        row(n, f"{shots:,}", taken, taken / first, peak)
+    for data, taken in zip(sets, times, strict=True):
+        _, peak = in_own_process(_evaluate_once, data)
+        row(data.n, f"{data.shots:,}", taken, taken / times[0], peak)
 
 
 if __name__ == "__main__":
-    # A child process starts with its parent's peak memory, so that is measured first.
-    run_sections(__doc__, scaling, gradient, adam, auto, qiskit)
+    run_sections(__doc__, gradient, adam, qiskit, auto, scaling)

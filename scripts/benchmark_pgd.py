@@ -100,5 +100,4 @@ def reach() -> None:
 
 
 if __name__ == "__main__":
-    # A child process starts with its parent's peak memory, so that is measured first.
-    run_sections(__doc__, reach, dense, length, kernel)
+    run_sections(__doc__, dense, length, kernel, reach)

@@ -1,6 +1,7 @@
 """The command line of a script that is a list of measurements."""
 
 import argparse
+import inspect
 import os
 from collections.abc import Callable
 
@@ -16,5 +17,5 @@ def run_sections(description: str | None, *sections: Callable[[], None]) -> None
     if os.environ.get("OMP_NUM_THREADS") != "1":
         parser.error("set OMP_NUM_THREADS=1, so that NumPy and torch both run on one thread")
     for name in chosen:
-        print(f"\n{name}: {named[name].__doc__}")
+        print(f"\n{name}: {inspect.getdoc(named[name])}")
         named[name]()

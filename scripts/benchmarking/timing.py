@@ -2,12 +2,11 @@
 
 import math
 import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import torchqst as qst
@@ -49,8 +48,9 @@ def in_own_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float
 
 def _with_peak(job: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
     result = job(*arguments)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    # Linux only. getrusage would count the peak of the parent too.
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return result, int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
 def header(*columns: str) -> None:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib.image
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import plots
+from torchqst.report.templates import load_environment
 from torchqst.result import Result
 from torchqst.tensor import MPO
 
@@ -48,13 +48,7 @@ def write_page(
     # The user's own matplotlib style might ask for LaTeX, or draw white on white.
     with matplotlib.style.context("default"):
         pictures = _pictures(summary, state)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torchqst.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = load_environment()
     environment.filters["number"] = _number
     page = environment.get_template("page.html").render(
         result=summary,

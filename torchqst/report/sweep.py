@@ -8,12 +8,12 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib.style
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import sweep_plots
 from torchqst.report.sweep_table import Job, read_jobs, swept_keys, to_csv
+from torchqst.report.templates import load_environment
 
 _DOTS_AN_INCH = 140
 
@@ -27,13 +27,7 @@ def write_sweep_report(directory: str | os.PathLike[str]) -> Path:
         file.write(to_csv(jobs, keys).encode(errors="replace"))
     ended = [job for job in jobs if job.ended]
     columns, settings = _columns(ended), [key for key in keys if key != "seed"]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torchqst.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = load_environment()
     common = {key: text for key, text in jobs[0].given.items() if key not in keys}
     page = environment.get_template("sweep.html").render(
         jobs=jobs,
