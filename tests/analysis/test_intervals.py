@@ -36,6 +36,7 @@ def test_a_noisy_cluster_state():
     own = result.estimate(lambda state: analysis.negativity(state, [0], [1, 2]))
     assert holds(own.interval, analysis.negativity(state, [0], [1, 2]))
     assert width(own.interval) < 0.1  # of a range of 0.5
+    assert own.interval[1] < analysis.negativity(target, [0], [1, 2])
 
 
 def test_the_coherence_of_a_long_ghz_state_is_undetermined():
