@@ -14,7 +14,7 @@ from paper_figures.runs import Runner
 import torchqst as qst
 from torchqst.solvers.base import Fit
 from torchqst.solvers.group import Group
-from torchqst.solvers.likelihood import Likelihood
+from torchqst.solvers.likelihood.objectives import Likelihood
 from torchqst.tensor import trains
 
 

@@ -13,9 +13,9 @@ from benchmarking.timing import header, in_own_process, row, side_by_side, timed
 
 import torchqst as qst
 from torchqst.api import make_problem
-from torchqst.solvers.ascent import Ascent
 from torchqst.solvers.group import Group
-from torchqst.solvers.likelihood import Likelihood
+from torchqst.solvers.likelihood.fitting import LikelihoodFit
+from torchqst.solvers.likelihood.objectives import Likelihood, on_parameters
 
 CPU = torch.device("cpu")
 GIVEN = qst.MLE(kraus=2, penalty=0, holdout=0)
@@ -29,16 +29,16 @@ def _shots(state: qst.MPO, shots: int) -> qst.Counts:
     return qst.simulate(state, qst.povms.local_sic(state.n), shots)
 
 
-def _start(data: qst.Counts, kappa: int) -> Ascent:
+def _start(data: qst.Counts, kappa: int) -> LikelihoodFit:
     """Our solver before its first step. The baselines start from the same state."""
     stage = GIVEN.start(make_problem(data, max_bond=kappa**2)).stage
-    assert isinstance(stage, Ascent)
+    assert isinstance(stage, LikelihoodFit)
     return stage
 
 
-def _evaluation(data: qst.Counts, start: Ascent) -> Callable[[], tuple[float, torch.Tensor]]:
+def _evaluation(data: qst.Counts, start: LikelihoodFit) -> Callable[[], tuple[float, torch.Tensor]]:
     """Loss and gradient with respect to the raw parameters, as the optimiser asks for them."""
-    return partial(Likelihood(data, CPU, Group()).objective, start.model, 0, start.x)
+    return partial(on_parameters(start.model, Likelihood(data, CPU, Group())), start.x)
 
 
 def gradient() -> None:

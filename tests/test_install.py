@@ -28,7 +28,9 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
             [sys.executable, *command], cwd=tmp_path, env=environment, text=True
         )
 
-    assert output("-c", "from torchqst.cli.paths import CONF; print(CONF)").startswith(str(site))
+    assert output("-c", "from torchqst.cli.hydra.paths import CONF; print(CONF)").startswith(
+        str(site)
+    )
     packed, written = (
         {path.relative_to(folder) for path in folder.rglob("*.yaml")}
         for folder in (site / "torchqst/conf", ROOT / "conf")

@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 from tests.cli.support import BARE, call
-from torchqst.cli import main, report, simulate
+from torchqst.cli.commands import reconstruct, report, simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = {
-    "torchqst": main.main,
+    "torchqst": reconstruct.main,
     "torchqst-simulate": simulate.main,
     "torchqst-report": report.main,
 }

@@ -9,7 +9,7 @@ import pytest
 
 import torchqst as qst
 from torchqst import povms, states
-from torchqst.analysis.refits import Refits
+from torchqst.analysis.intervals.refits import Refits
 
 ROOT = Path(__file__).parents[1]
 MANUAL = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")

@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from torchqst import states
+from torchqst import _compat, states
 from torchqst.api import reconstruct
 from torchqst.errors import DivergenceError, InputError, QSTError
 from torchqst.io import load_state, load_target, read_measurements, save_state, write_measurements
@@ -12,6 +12,7 @@ from torchqst.solvers import MLE, PGD, PSGD
 from torchqst.tensor import MPO, PurifiedMPO
 
 __version__ = version("torchqst")
+_compat.install()
 
 __all__ = [
     "MLE",

@@ -1,18 +1,18 @@
 """The reconstruction in one call."""
 
-import time
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import torch
 
-from torchqst import checks, limits
-from torchqst.analysis.comparison import ErrorMonitor, check_target
+from torchqst import limits, validate
+from torchqst.analysis.comparison import check_target
 from torchqst.analysis.quantities import Observables, parse_observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
-from torchqst.result import SPLITS, Result, add_intervals, check_splits, conclude
+from torchqst.pipeline import SPLITS, Pipeline, check_splits
+from torchqst.result import Result
 from torchqst.solvers import MLE, PGD, PSGD
 from torchqst.solvers.base import Method, Problem
 from torchqst.solvers.initialization import AutoInit, GivenInit, Init, RandomInit, SpectralInit
@@ -36,7 +36,7 @@ _SCHEDULES: dict[str, Callable[[], Schedule]] = {
 
 def _named(name: str, value: str | T, options: Mapping[str, Callable[[], T]], method: str) -> T:
     if isinstance(value, str) or not hasattr(value, method):
-        return options[checks.choice(name, value, options)]()
+        return options[validate.choice(name, value, options)]()
     return value
 
 
@@ -54,11 +54,11 @@ def make_problem(
         raise InputError(
             f"data must be Counts, as read_measurements gives, not {type(data).__name__}."
         )
-    bond = checks.integer_or_auto("max_bond", max_bond)
+    bond = validate.integer_or_auto("max_bond", max_bond)
     return Problem(
         data,
-        bond and checks.integer("max_bond", bond, maximum=limits.MAX_BOND),
-        checks.integer("seed", seed, minimum=0),
+        bond and validate.integer("max_bond", bond, maximum=limits.MAX_BOND),
+        validate.integer("seed", seed, minimum=0),
         usable_device(device),
         GivenInit(init)
         if isinstance(init, MPO | PurifiedMPO)
@@ -99,21 +99,8 @@ def reconstruct(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
     )
     quantities = parse_observables(observables, data.n, data.d)
-    checks.flag("intervals", intervals)
+    validate.flag("intervals", intervals)
     splits = check_splits("splits", splits)
     if target is not None:
         check_target(target, data)
-    monitor = None if target is None else ErrorMonitor(target.to(problem.device))
-    started = time.perf_counter()
-    run, history = method.start(problem), []
-    while not run.done:
-        stage = run.stage
-        history.append(run.run_epoch() | (monitor(stage.current()) if monitor else {}))
-    fit = run.fit()
-    seconds = time.perf_counter() - started
-    result = conclude(
-        problem, method, fit, target=target, quantities=quantities, history=history, seconds=seconds
-    )
-    if not intervals:
-        return result
-    return add_intervals(result, problem, fit, target=target, quantities=quantities, splits=splits)
+    return Pipeline(problem, method, target, quantities, intervals, splits).run()

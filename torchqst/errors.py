@@ -1,5 +1,6 @@
 """What the library raises and warns of. The commands print these without a traceback."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -21,3 +22,9 @@ class Notice:
 
     code: str
     message: str
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """The first few of `names`, for a message."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from torchqst import checks
+from torchqst import validate
 
 
 def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
@@ -13,7 +13,7 @@ def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
     A simulated state and a solver's random start thus differ even though they share a seed, and
     a resumed run finds its draws again without storing a generator.
     """
-    seed = checks.integer("seed", seed, minimum=0)
+    seed = validate.integer("seed", seed, minimum=0)
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), len(indices), *indices])
 
 

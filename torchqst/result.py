@@ -2,31 +2,29 @@
 
 import math
 import textwrap
-import time
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from torchqst import checks
-from torchqst.analysis.comparison import Comparison, compare
-from torchqst.analysis.diagnostics import GoodnessOfFit, diagnose, goodness_of_fit
-from torchqst.analysis.direct import Table, compare_locally
-from torchqst.analysis.intervals import Interval
+from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
+from torchqst.analysis.comparison import Comparison
+from torchqst.analysis.direct.local import Table
+from torchqst.analysis.intervals.samples import Interval
+from torchqst.analysis.intervals.uncertainty import (
+    Estimate,
+    Uncertainty,
+    estimate,
+    with_interval,
+)
 from torchqst.analysis.observables import entropy_by_cut
-from torchqst.analysis.quantities import Quantity, parse_quantity
-from torchqst.analysis.uncertainty import Estimate, Uncertainty, point_estimate, with_interval
-from torchqst.errors import DivergenceError, Notice
+from torchqst.errors import Notice
 from torchqst.measurement import Counts
-from torchqst.solvers.base import Fit, Method, Problem, Scores
+from torchqst.solvers.base import Scores
 from torchqst.tensor import MPO, PurifiedMPO
 
 FORMAT_VERSION = 1
-SPLITS = 8
-_FEWEST_SHOTS = 50
 _PRINTED_OBSERVABLES, _ALIGNED_NAME = 20, 30
 _WRAPPER = textwrap.TextWrapper(100, subsequent_indent=" " * 10, break_on_hyphens=False)
-# The solver's warnings after which its fit is no start for the error bars.
-_DISTRUSTED = {"bond_too_small", "poor_fit", "not_converged"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -65,13 +63,7 @@ class Result:
         >>> 0.7 < low < high < 1
         True
         """
-        quantity = (
-            Quantity(lambda state: float(observable(state)))
-            if callable(observable)
-            else parse_quantity(observable, self.state.n, self.state.d)
-        )
-        estimate = point_estimate(quantity, self.state, self.data)
-        return self._uncertainty.complete(quantity, estimate) if self._uncertainty else estimate
+        return estimate(observable, self.state, self.data, self._uncertainty)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json; docs/results.md lists the keys."""
@@ -130,7 +122,7 @@ class Result:
         named = list(self.observables.items())
         shown = named[:_PRINTED_OBSERVABLES]
         width = max([8, *(len(name) for name, _ in shown if len(name) <= _ALIGNED_NAME)])
-        lines += [f"{name:{width}}  {estimate}" for name, estimate in shown]
+        lines += [f"{name:{width}}  {found}" for name, found in shown]
         if len(named) > _PRINTED_OBSERVABLES:
             lines.append(f"          and {len(named) - _PRINTED_OBSERVABLES} more observables")
         for warning in self.warnings:
@@ -164,102 +156,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def check_splits(name: str, splits: object) -> int:
-    return checks.integer(name, splits, minimum=2, maximum=1000)
-
-
-def conclude(
-    problem: Problem,
-    method: Method,
-    fit: Fit,
-    *,
-    target: MPO | None,
-    history: list[dict[str, float]],
-    seconds: float,
-    quantities: Mapping[str, Quantity] | None = None,
-) -> Result:
-    """The result of a fit, without error bars. The target comes in here, after the solver."""
-    started, data, positive = time.perf_counter(), problem.data, fit.purification is not None
-    test = goodness_of_fit(fit, data)
-    return Result(
-        state=fit.state,
-        purification=fit.purification,
-        data=data,
-        solver=method.name,
-        choices=fit.choices,
-        scores=fit.scores,
-        target=None if target is None else compare(fit.state, target, data, positive=positive),
-        warnings=diagnose(problem, fit, test),
-        seconds=seconds,
-        history=history,
-        observables={
-            name: point_estimate(quantity, fit.state, data)
-            for name, quantity in (quantities or {}).items()
-        },
-        goodness_of_fit=test,
-        direct=compare_locally(fit.state, data),
-        analysis_seconds=time.perf_counter() - started,
-    )
-
-
-def add_intervals(
-    result: Result,
-    problem: Problem,
-    fit: Fit,
-    *,
-    target: MPO | None,
-    quantities: Mapping[str, Quantity],
-    splits: int,
-    progress: bool = False,
-) -> Result:
-    """`result` with its error bars, and with the warning `undetermined` if they call for it."""
-    started = time.perf_counter()
-    if problem.data.shots < _FEWEST_SHOTS:
-        return _without_intervals(result, f"they need at least {_FEWEST_SHOTS} shots.")
-    trusted = not _DISTRUSTED & {warning.code for warning in result.warnings}
-    comparison, fidelity = result.target, None
-    try:
-        uncertainty = Uncertainty(problem, fit, trusted=trusted, splits=splits, progress=progress)
-        purities = uncertainty.purities(fit.state)
-        if target is not None and comparison is not None:
-            fidelity = uncertainty.fidelity(target, comparison.fidelity)
-            comparison = replace(
-                comparison, fidelity_interval=fidelity.interval if fidelity else None
-            )
-        observables = {
-            name: uncertainty.complete(quantities[name], estimate)
-            for name, estimate in result.observables.items()
-        }
-    except DivergenceError as error:
-        return _without_intervals(result, f"a refit failed: {error}")
-    named = {"the fidelity": fidelity, "the purity": purities[-1]}
-    open_ends = [
-        f"{name} ({found.interval[0]:.2g} to {found.interval[1]:.2g})"
-        for name, found in (*named.items(), *observables.items())
-        if found and found.interval and found.undetermined
-    ]
-    return replace(
-        result,
-        target=comparison,
-        warnings=result.warnings + ([_undetermined(open_ends)] if open_ends else []),
-        observables=observables,
-        purity_intervals=[purity.interval for purity in purities if purity.interval],
-        analysis_seconds=result.analysis_seconds + time.perf_counter() - started,
-        _uncertainty=uncertainty,
-    )
-
-
-def _without_intervals(result: Result, reason: str) -> Result:
-    notice = Notice("no_intervals", f"There are no error bars: {reason}")
-    return replace(result, warnings=[*result.warnings, notice])
-
-
-def _undetermined(names: list[str]) -> Notice:
-    return Notice(
-        "undetermined",
-        f"These data cannot fix {', '.join(names)}: very different states fit the counts equally "
-        "well, so quote the interval and not the fitted value. Take more shots, or add settings "
-        "that see what is open, such as the parity in X and Y for a GHZ state's coherence.",
-    )

@@ -1,3 +1,3 @@
 # Vectors (outcomes, d^n) or (settings, outcomes, d^n), in an .npy file.
-_target_: torchqst.io.vectors.load_vectors
+_target_: torchqst.io.povm_files.load_vectors
 path: ???

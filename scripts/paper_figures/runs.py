@@ -12,7 +12,7 @@ import hydra
 import torchqst as qst
 from torchqst.api import make_problem
 from torchqst.cli.config import Config, build, load_data, resolve
-from torchqst.cli.paths import CONF
+from torchqst.cli.hydra.paths import CONF
 from torchqst.io.atomic import atomic_write
 from torchqst.solvers.baselines import product_of_marginals
 

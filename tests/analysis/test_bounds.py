@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import torchqst as qst
 from tests import dense
 from torchqst import povms
-from torchqst.analysis import bounds, peak, physical
+from torchqst.analysis import physical
+from torchqst.analysis.theory import bounds, largest_probability
 from torchqst.errors import InputError
 
 
@@ -109,11 +110,11 @@ def test_smallest_singular_value_of_a_long_chain():
 def test_gamma_takes_the_papers_extreme_values():
     povm = povms.global_sic(3)
     spike = qst.PurifiedMPO.from_vector(povm.vectors()[0, 11]).to_mpo()
-    assert peak.gamma(spike, povm).high == pytest.approx(8)
-    assert peak.gamma(qst.states.maximally_mixed(3), povm).low == pytest.approx(1)
-    assert peak.max_probability(qst.states.ghz(3), povms.stabilizer(3)).low == pytest.approx(
-        1 / 135
-    )
+    assert largest_probability.gamma(spike, povm).high == pytest.approx(8)
+    assert largest_probability.gamma(qst.states.maximally_mixed(3), povm).low == pytest.approx(1)
+    assert largest_probability.max_probability(
+        qst.states.ghz(3), povms.stabilizer(3)
+    ).low == pytest.approx(1 / 135)
 
 
 @pytest.mark.parametrize("kraus", [1, 10])
@@ -123,19 +124,19 @@ def test_largest_probability_is_exact_or_bracketed(make, kraus, monkeypatch):
     rho = dense.matrix(state)
     tables = [dense.probabilities(rho, povm.effects[range(7), choice]) for choice in povm.choices]
     wanted = np.max(tables) / povm.settings
-    found = peak.max_probability(state, povm)
+    found = largest_probability.max_probability(state, povm)
     assert found.exact
     assert found.low == pytest.approx(wanted)
-    assert peak.gamma(state, povm).low == pytest.approx(np.size(tables) * wanted)
-    monkeypatch.setattr(peak, "_MOST_OUTCOMES", 0)
-    monkeypatch.setattr(peak, "_CHUNK_ENTRIES", 2**10)
-    found = peak.max_probability(state, povm)
+    assert largest_probability.gamma(state, povm).low == pytest.approx(np.size(tables) * wanted)
+    monkeypatch.setattr(largest_probability, "_MOST_OUTCOMES", 0)
+    monkeypatch.setattr(largest_probability, "_CHUNK_ENTRIES", 2**10)
+    found = largest_probability.max_probability(state, povm)
     assert not found.exact
     assert wanted / 2 < found.low <= wanted * (1 + 1e-12) < found.high < 20 * wanted
 
 
 def test_gamma_of_a_product_of_600_sites():
-    found = peak.gamma(qst.states.product(600), povms.local_sic(600))
+    found = largest_probability.gamma(qst.states.product(600), povms.local_sic(600))
     assert_allclose([found.low, found.high], 2.0**600)
 
 

@@ -8,8 +8,8 @@ import pytest
 import torchqst as qst
 from tests import dense
 from torchqst import povms
-from torchqst.analysis.blocks import Block
-from torchqst.analysis.direct import compare_locally, direct_expectation, direct_purity
+from torchqst.analysis.direct.local import compare_locally, direct_expectation, direct_purity
+from torchqst.analysis.direct.reduced_counts import ReducedCounts
 from torchqst.analysis.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import parse_quantity
@@ -85,7 +85,9 @@ def test_errors_match_the_scatter_and_chi_square_its_distribution(name):
         assert abs(values.mean() - truth) < 4 * values.std() / repeats**0.5
         assert np.sqrt((errors**2).mean()) == pytest.approx(values.std(), rel=0.2)
     window = Marginals(STATE).window(1, 2)
-    statistics, freedoms = np.array([Block(data, [1, 2]).misfit(window) for data in samples]).T
+    statistics, freedoms = np.array(
+        [ReducedCounts(data, [1, 2]).misfit(window) for data in samples]
+    ).T
     assert set(freedoms) == {15}
     assert statistics.mean() == pytest.approx(15, rel=0.12)
 

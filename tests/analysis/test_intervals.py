@@ -5,8 +5,8 @@ import pytest
 
 import torchqst as qst
 from torchqst import analysis, povms, states
-from torchqst.analysis.intervals import Samples
-from torchqst.analysis.refits import halve
+from torchqst.analysis.intervals.refits import halve
+from torchqst.analysis.intervals.samples import Samples
 
 
 def holds(interval, truth):

@@ -6,7 +6,8 @@ import pytest
 import torchqst as qst
 from tests import dense
 from torchqst import povms, states
-from torchqst.analysis.diagnostics import incomplete_settings, not_positive
+from torchqst.analysis.checks.completeness import incomplete_settings
+from torchqst.analysis.checks.positivity import not_positive
 from torchqst.solvers.schedules import Geometric
 
 

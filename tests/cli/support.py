@@ -16,7 +16,7 @@ import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from torchqst.cli.main import main
+from torchqst.cli.commands.reconstruct import main
 
 #: Leaves out what follows the fit, which takes longer than these fits do.
 BARE = ("analysis.intervals=false", "analysis.report=false")
@@ -92,7 +92,7 @@ class Process:
 
     def __init__(self, arguments, environment, output, prepare):
         context = multiprocessing.get_context("forkserver")
-        modules = ("cli.dispatch", "training.trainer", "training.events", "report.sweep")
+        modules = ("cli.commands.dispatch", "training.trainer", "training.events", "report.sweep")
         context.set_forkserver_preload(
             ["pytest", *(f"torchqst.{module}" for module in modules), __name__]
         )

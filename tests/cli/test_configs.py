@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 import torchqst as qst
 from tests import dense
 from tests.cli.support import BARE, density, read, refusal, run, succeed
-from torchqst.cli.paths import CONF
+from torchqst.cli.hydra.paths import CONF
 
 OPTIONS = sorted(
     {f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml")}

@@ -10,8 +10,8 @@ import torch
 
 import torchqst as qst
 from tests import dense
-from tests.cli.support import BARE, contents, density, read, refusal, succeed
-from torchqst.cli.report import main as report
+from tests.cli.support import BARE, contents, density, read, refusal, status, succeed
+from torchqst.cli.commands.report import main as report
 
 
 @pytest.fixture(autouse=True)
@@ -56,6 +56,54 @@ def test_a_result_and_a_sweep():
     for directory in ("sweep", "sweep/0"):
         succeed(directory, command=report)
         assert f"{error:.3g}" in Path(directory, "report.html").read_text(encoding="utf-8")
+
+
+def codes(directory):
+    return [warning["code"] for warning in read(Path(directory, "result.json"))["warnings"]]
+
+
+@pytest.mark.parametrize("directory", ["finished", "search"])
+def test_a_size_search_ends_converged(directory):
+    before = read(f"{directory}/result.json")["history"]["loss"]
+    succeed(f"resume={directory}", *BARE)
+    assert (status(directory), codes(directory)) == ("finished", [])
+    assert read(f"{directory}/result.json")["history"]["loss"][: len(before)] == before
+    assert dense.relative_error(density(directory), density(".", "truth.npz")) < 0.25
+
+
+def test_a_finished_run_keeps_its_state():
+    before = density("finished")
+    succeed("resume=finished", *BARE)
+    assert dense.relative_error(density("finished"), before) < 1e-10
+
+
+def test_a_runs_config_still_runs():
+    succeed("--config-path", "finished", "hydra.run.dir=again", *BARE)
+    assert dense.relative_error(density("again"), density(".", "truth.npz")) < 0.25
+
+
+def test_psgd_ends_where_the_release_did():
+    succeed("resume=psgd")
+    assert dense.relative_error(density("psgd"), density("psgd_whole")) < 1e-8
+
+
+def test_a_run_whose_target_path_has_moved():
+    key = "povm._target_"
+    stored = read("vectors/run.json")["parameters"][key]
+    succeed("resume=vectors", *BARE)
+    assert status("vectors") == "finished"
+    assert read("vectors/run.json")["parameters"][key] != stored
+
+
+def test_half_a_sweep():
+    jobs, before = [f"half_sweep/{job}" for job in range(3)], contents("half_sweep/0")
+    assert [status(job) for job in jobs] == ["finished", "interrupted", "waiting"]
+    succeed("resume=half_sweep")
+    assert before.items() <= contents("half_sweep/0").items()
+    assert not Path("half_sweep/3").exists()
+    for job in jobs:
+        assert (status(job), codes(job)) == ("finished", [])
+        assert dense.relative_error(density(job), density(".", "truth.npz")) < 0.25
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.cli.support import refusal
-from torchqst.cli.main import main
+from torchqst.cli.commands.reconstruct import main
 from torchqst.errors import InputError
 
 FILES = {

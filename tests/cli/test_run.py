@@ -18,7 +18,7 @@ import torchqst as qst
 from tests import dense
 from tests.cli import support
 from tests.cli.support import BARE, SMALL, density, read, refusal, run, steps, succeed
-from torchqst.cli.directory import locked
+from torchqst.cli.run.directory import locked
 
 
 def test_with_no_arguments_it_gives_a_good_state_and_no_warning():

@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 
 from tests import dense
 from tests.cli.support import BARE, density, read, refusal, run, succeed
-from torchqst.cli.simulate import main
+from torchqst.cli.commands.simulate import main
 
 
 @pytest.mark.parametrize(

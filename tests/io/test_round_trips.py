@@ -13,7 +13,8 @@ from torchqst import states
 from torchqst.cli.inputs import read_data, with_readout
 from torchqst.errors import InputError
 from torchqst.io import check_writable, read_measurements, write_measurements
-from torchqst.measurement import Counts, LocalPOVM, global_povm, povms, simulate
+from torchqst.measurement import Counts, LocalPOVM, povms, simulate
+from torchqst.measurement.designs import named
 from torchqst.measurement.readout import fold_readout
 from torchqst.randomness import haar_unitaries
 
@@ -84,7 +85,7 @@ def test_npz_keeps_any_local_povm_to_the_bit(tmp_path_factory, seed, n, kind):
 
 @pytest.mark.parametrize(
     "make",
-    [global_povm.global_sic, global_povm.mub, global_povm.stabilizer, global_povm.global_haar],
+    [named.global_sic, named.mub, named.stabilizer, named.global_haar],
 )
 def test_global_measurements_go_to_npz(tmp_path, make):
     data, path = random_counts(make(2), np.random.default_rng(0)), tmp_path / "a.npz"
@@ -95,7 +96,7 @@ def test_global_measurements_go_to_npz(tmp_path, make):
         for name in ("outcomes", "counts", "setting"):
             assert np.array_equal(getattr(read, name), getattr(data, name))
     for options, message in (
-        ({"povm": global_povm.global_haar(2, seed=1)}, "its own measurement"),
+        ({"povm": named.global_haar(2, seed=1)}, "its own measurement"),
         ({"sites": [0]}, "jointly"),
         ({"readout": CONFUSION}, "local measurements"),
     ):

@@ -12,9 +12,9 @@ import torchqst as qst
 from tests import dense
 from torchqst import povms
 from torchqst.errors import InputError
-from torchqst.io.vectors import load_vectors
+from torchqst.io.povm_files import load_vectors
 from torchqst.measurement.designs import paulis
-from torchqst.measurement.global_povm import from_arrays
+from torchqst.measurement.designs.named import from_arrays
 from torchqst.tensor import tangent, trains
 
 CPU = torch.device("cpu")

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchqst as qst
 from tests.cli.support import read, refusal, run, succeed
 from torchqst import povms, states
-from torchqst.cli.report import main
+from torchqst.cli.commands.report import main
 from torchqst.report import write_report
 
 NAME = "</th><script>document.title='ran'</script><img src=x> & $\\frac$"

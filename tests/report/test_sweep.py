@@ -14,7 +14,7 @@ import pytest
 from matplotlib.image import imread
 
 from tests.cli.support import read, refusal, steps, succeed
-from torchqst.cli.report import main
+from torchqst.cli.commands.report import main
 from torchqst.report import sweep_plots
 from torchqst.report.sweep_table import read_jobs
 

@@ -5,7 +5,7 @@ from hydra import compose, initialize_config_dir
 import torchqst as qst
 from torchqst.api import make_problem
 from torchqst.cli import config
-from torchqst.cli.paths import CONF
+from torchqst.cli.hydra.paths import CONF
 
 
 def sic_shots(state, shots, seed=0):

@@ -8,7 +8,7 @@ import torchqst as qst
 from tests import dense
 from tests.solvers.support import codes, configured, finish, fit, sic_shots
 from torchqst.solvers.group import Group
-from torchqst.solvers.least_squares import LeastSquares
+from torchqst.solvers.least_squares.loss import LeastSquares
 from torchqst.solvers.schedules import Constant, Geometric
 from torchqst.tensor import trains
 

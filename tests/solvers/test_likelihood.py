@@ -7,10 +7,10 @@ from scipy.optimize import rosen, rosen_der
 
 import torchqst as qst
 from tests import dense
-from torchqst.solvers import lbfgs
 from torchqst.solvers.group import Group
-from torchqst.solvers.isometry import Isometries
-from torchqst.solvers.likelihood import Likelihood
+from torchqst.solvers.likelihood import lbfgs
+from torchqst.solvers.likelihood.models import Purification
+from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, on_parameters
 
 CPU = torch.device("cpu")
 
@@ -47,7 +47,7 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
         dense.kron(povm.effects[np.arange(povm.n), povm.choices[setting], outcome])
         for setting, outcome, _ in (data[row] for row in range(len(data)))
     ]
-    model = Isometries(povm.n, povm.d, kappa, kraus, CPU)
+    model = Purification(povm.n, povm.d, kappa, kraus, CPU)
     x = random_parameters(model).requires_grad_()
     probabilities = torch.einsum(
         "kij,ji->k", torch.from_numpy(np.array(effects)), plain_density(model, x)
@@ -55,25 +55,26 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
     expected = -torch.from_numpy(data.counts / data.shots) @ probabilities.real.log()
     expected.backward()
     for precision, tolerance in (("double", 1e-10), ("single", 1e-4)):
-        value, gradient = Likelihood(data, CPU, Group(), precision).objective(model, 0, x)
+        value, gradient = on_parameters(model, Likelihood(data, CPU, Group(), precision))(x)
         assert value == pytest.approx(expected.item(), abs=tolerance)
         torch.testing.assert_close(gradient, x.grad, atol=tolerance, rtol=0)
 
 
 def test_the_penalty_has_the_slope_of_its_values():
     data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 100)
-    model, likelihood = Isometries(4, 2, 2, 3, CPU), Likelihood(data, CPU, Group(), "double")
+    model, likelihood = Purification(4, 2, 2, 3, CPU), Likelihood(data, CPU, Group(), "double")
     x = random_parameters(model)
     step = 1e-6 * x.flip(0)
     (above, _), (value, gradient), (below, _) = (
-        likelihood.objective(model, 50, x + sign * step) for sign in (1, 0, -1)
+        on_parameters(model, Penalized(likelihood, model.correlation, 50))(x + sign * step)
+        for sign in (1, 0, -1)
     )
-    assert value > likelihood.objective(model, 0, x)[0] + 0.1
+    assert value > on_parameters(model, likelihood)(x)[0] + 0.1
     assert float(gradient @ step) == pytest.approx((above - below) / 2, rel=1e-5)
 
 
 def test_any_parameters_give_a_density_matrix():
-    model = Isometries(5, 2, 3, 2, CPU)
+    model = Purification(5, 2, 3, 2, CPU)
     x = 100 * random_parameters(model)
     rho = dense.matrix(model.purification(x).to_mpo())
     np.testing.assert_allclose(rho, plain_density(model, x).numpy(), atol=1e-13)
@@ -82,7 +83,7 @@ def test_any_parameters_give_a_density_matrix():
 
 
 def test_a_warm_start_at_a_larger_size_keeps_the_state():
-    small, large = Isometries(5, 2, 2, 2, CPU), Isometries(5, 2, 4, 3, CPU)
+    small, large = Purification(5, 2, 2, 2, CPU), Purification(5, 2, 4, 3, CPU)
     state = small.purification(random_parameters(small))
     grown = large.purification(large.parameters(state, 0, np.random.default_rng(0)))
     assert dense.relative_error(dense.matrix(grown.to_mpo()), dense.matrix(state.to_mpo())) < 1e-4

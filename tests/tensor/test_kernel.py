@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchqst.tensor.kernel import Kernel, bags, tables
+from torchqst.tensor.kernel import Kernel, gather, tables
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout
 
@@ -38,7 +38,7 @@ LAYOUTS = {
 )
 @pytest.mark.parametrize("sparse_terms", [0, 10**9], ids=["sparse product", "embedding_bag"])
 def test_layouts_match_autograd(make, n, effects, bond, size, sparse_terms, monkeypatch):
-    monkeypatch.setattr(bags, "_SPARSE_TERMS", sparse_terms)
+    monkeypatch.setattr(gather, "_SPARSE_TERMS", sparse_terms)
     codes, vectors, left, right, weights = problem(n, effects, bond, 300, size)
     layout = make(codes, vectors, bond)
     cores = left.clone().requires_grad_()

@@ -1,7 +1,8 @@
 """What follows from a fit: comparisons, observables, error bars, diagnostics and bounds."""
 
-from torchqst.analysis import bounds
+from torchqst._compat import moved_modules
 from torchqst.analysis.comparison import fidelity
+from torchqst.analysis.intervals.uncertainty import Estimate
 from torchqst.analysis.observables import (
     bloch_vectors,
     correlation_matrix,
@@ -12,7 +13,6 @@ from torchqst.analysis.observables import (
     operator_entanglement,
     renyi_entropy,
 )
-from torchqst.analysis.peak import gamma, max_probability
 from torchqst.analysis.physical import (
     low_rank_residual,
     project_physical,
@@ -20,7 +20,8 @@ from torchqst.analysis.physical import (
     trace_distance,
     uhlmann_fidelity,
 )
-from torchqst.analysis.uncertainty import Estimate
+from torchqst.analysis.theory import bounds
+from torchqst.analysis.theory.largest_probability import gamma, max_probability
 
 __all__ = [
     "Estimate",
@@ -42,3 +43,5 @@ __all__ = [
     "trace_distance",
     "uhlmann_fidelity",
 ]
+
+__getattr__ = moved_modules(__name__)

@@ -10,7 +10,7 @@ from torchqst import states
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
 from torchqst.solvers.baselines import product_of_marginals
-from torchqst.tensor import MPO, dense, linalg, trains
+from torchqst.tensor import MPO, linalg, matrices, trains
 
 # Uhlmann's fidelity needs dense eigendecompositions: a second at this dimension.
 _DENSE_DIMENSION = 1024
@@ -34,7 +34,7 @@ def fidelity(state: MPO, target: MPO) -> float | None:
     matrix = state.to_dense()
     if linalg.eigh(matrix)[0][0] < -1e-9:
         return None
-    return dense.uhlmann_fidelity(matrix, target.to(state.device).to_dense())
+    return matrices.uhlmann_fidelity(matrix, target.to(state.device).to_dense())
 
 
 def fidelity_with(target: MPO) -> Callable[[MPO], float] | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.analysis.marginals import Marginals
 from torchqst.analysis.pauli_sum import LETTERS, PauliSum
 from torchqst.errors import InputError
@@ -94,7 +94,7 @@ def check_negativity(sites: int, d: int) -> None:
 
 
 def _disjoint(a: Iterable[int], b: Iterable[int]) -> tuple[list[int], list[int]]:
-    first, second = ([checks.integer("a site", s, minimum=0) for s in part] for part in (a, b))
+    first, second = ([validate.integer("a site", s, minimum=0) for s in part] for part in (a, b))
     if not first or not second or set(first) & set(second):
         raise InputError(
             f"the two sets of sites must not be empty or overlap, but are {first} and {second}."

@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.tensor import MPO, dense, linalg, trains
+from torchqst.tensor import MPO, linalg, matrices, trains
 
 # A dense matrix is known to rounding error, and so are its small TT singular values.
 _CUTOFF = 1e-12
@@ -16,34 +16,34 @@ _NEGATIVE = 1e-4
 
 def project_physical(state: MPO) -> MPO:
     """The nearest density matrix in the Frobenius norm. Its bonds are usually full."""
-    return MPO.from_dense(dense.project_physical(state.to_dense()), d=state.d, cutoff=_CUTOFF)
+    return MPO.from_dense(matrices.project_physical(state.to_dense()), d=state.d, cutoff=_CUTOFF)
 
 
 def trace_distance(a: MPO, b: MPO) -> float:
     """‖a - b‖₁ / 2."""
     _check_pair(a, b)
-    return dense.trace_distance(a.to_dense(), b.to(a.device).to_dense())
+    return matrices.trace_distance(a.to_dense(), b.to(a.device).to_dense())
 
 
 def uhlmann_fidelity(a: MPO, b: MPO) -> float:
     """(tr √(√a·b·√a))² of two density matrices."""
     _check_pair(a, b)
-    matrices = a.to_dense(), b.to(a.device).to_dense()
-    for which, matrix in zip(("first", "second"), matrices, strict=True):
+    pair = a.to_dense(), b.to(a.device).to_dense()
+    for which, matrix in zip(("first", "second"), pair, strict=True):
         values = linalg.eigh(matrix)[0]
         if values[0] < -_NEGATIVE or abs(values.sum() - 1) > _NEGATIVE:
             raise InputError(
                 f"the {which} state has trace {values.sum():.4g} and the eigenvalue "
                 f"{values[0]:.2g}, but fidelity needs density matrices. Apply project_physical."
             )
-    return dense.uhlmann_fidelity(*matrices)
+    return matrices.uhlmann_fidelity(*pair)
 
 
 def low_rank_residual(state: MPO, rank: int) -> tuple[float, float]:
     """(‖N‖_F, ‖N‖₁) for N = ρ - ρ_s, where ρ_s is the nearest density matrix of that rank."""
-    rank = checks.integer("rank", rank)
+    rank = validate.integer("rank", rank)
     values = linalg.eigh(state.to_dense())[0]
-    kept = dense.project_physical(torch.diag(values[-rank:])).diagonal()
+    kept = matrices.project_physical(torch.diag(values[-rank:])).diagonal()
     residual = torch.cat([values[:-rank], values[-rank:] - kept])
     return float(residual.norm()), float(residual.abs().sum())
 

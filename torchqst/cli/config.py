@@ -11,10 +11,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchqst import checks, io, states
+from torchqst import io, states, validate
 from torchqst.cli import inputs
-from torchqst.cli.paper_steps import register_resolvers
-from torchqst.cli.paths import CONF
+from torchqst.cli.hydra.paths import CONF
+from torchqst.cli.hydra.resolvers import register_resolvers
 from torchqst.errors import InputError
 from torchqst.measurement import POVM, Counts, simulate
 from torchqst.solvers.initialization import GivenInit
@@ -92,14 +92,14 @@ def make_state(config: Config) -> MPO:
     options = dict(config["state"])
     noise, channel, rotate = (options.pop(key) for key in ("noise", "channel", "rotate"))
     if options.get("bond") == "max_bond":
-        bond = checks.integer_or_auto("max_bond", config["max_bond"]) or 4
+        bond = validate.integer_or_auto("max_bond", config["max_bond"]) or 4
         options["bond"] = int(bond**0.5) ** 2
     state: MPO = build(
         {"state": options}, "state", n=config["n"], d=config["d"], seed=config["seed"]
     )
-    if checks.flag("state.rotate", rotate):
+    if validate.flag("state.rotate", rotate):
         state = states.rotate(state, seed=config["seed"])
-    noise = checks.number("state.noise", noise, low=0, high=1)
+    noise = validate.number("state.noise", noise, low=0, high=1)
     return states.add_noise(state, noise, channel) if noise else state
 
 

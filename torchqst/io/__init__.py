@@ -3,13 +3,15 @@
 The SDKs are optional, and are imported only by the functions that need them.
 """
 
+from torchqst._compat import moved_modules
 from torchqst.io.calibration import read_readout
 from torchqst.io.measurements import check_writable, read_measurements, write_measurements
-from torchqst.io.qiskit_circuits import calibration_circuits, measurement_circuits
-from torchqst.io.qiskit_results import counts_from_qiskit, readout_from_qiskit
-from torchqst.io.qiskit_tomography import counts_from_qiskit_experiments
-from torchqst.io.record import load_povm
-from torchqst.io.sdk_states import (
+from torchqst.io.povm_files import load_povm
+from torchqst.io.sdks.qiskit.circuits import calibration_circuits, measurement_circuits
+from torchqst.io.sdks.qiskit.results import counts_from_qiskit, readout_from_qiskit
+from torchqst.io.sdks.qiskit.tomography import counts_from_qiskit_experiments
+from torchqst.io.sdks.shot_arrays import counts_from_arrays, counts_from_cirq, counts_from_pennylane
+from torchqst.io.sdks.states import (
     state_from_qiskit,
     state_from_quimb,
     state_from_qutip,
@@ -18,7 +20,6 @@ from torchqst.io.sdk_states import (
     to_quimb,
     to_qutip,
 )
-from torchqst.io.shot_arrays import counts_from_arrays, counts_from_cirq, counts_from_pennylane
 from torchqst.io.state import load_purification, load_state, save_state
 from torchqst.io.target import load_target, state_from_numpy
 
@@ -49,3 +50,5 @@ __all__ = [
     "to_qutip",
     "write_measurements",
 ]
+
+__getattr__ = moved_modules(__name__)

@@ -5,14 +5,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.io import cells, json_counts
 from torchqst.io.arrays import is_npy, parse_npy
-from torchqst.io.csv_counts import count_column
-from torchqst.io.qiskit_keys import parse_keys
+from torchqst.io.formats import json_counts
+from torchqst.io.formats.csv_counts import count_column
 from torchqst.io.source import FilePath, decode, naming, read_bytes
-from torchqst.io.table import read_table
+from torchqst.io.text import cells
+from torchqst.io.text.qiskit_keys import parse_keys
+from torchqst.io.text.table import read_table
 from torchqst.measurement.readout import check_confusion, estimate_confusion
 
 Readout: TypeAlias = FilePath | np.ndarray | None
@@ -23,7 +24,7 @@ def read_readout(path: FilePath, *, format: str = "auto") -> np.ndarray:
 
     `format` is "auto", "csv", "json", "npy", or "qiskit" for outcomes with clbit 0 rightmost.
     """
-    checks.choice("readout.format", format, ("auto", "csv", "json", "qiskit", "npy"))
+    validate.choice("readout.format", format, ("auto", "csv", "json", "qiskit", "npy"))
     with naming(path):
         content = read_bytes(path)
         if format == "npy" or is_npy(content):

@@ -5,22 +5,16 @@ import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.io import (
-    csv_counts,
-    json_counts,
-    npz_counts,
-    qiskit_tomography,
-    randommeas,
-    text_shots,
-)
 from torchqst.io.arrays import Archive, is_npy, is_npz
 from torchqst.io.atomic import atomic_write
 from torchqst.io.calibration import Readout, as_confusion
+from torchqst.io.formats import csv_counts, json_counts, npz_counts, randommeas, text_shots
 from torchqst.io.record import POVMSpec, Record, Sites, indices, is_pauli
+from torchqst.io.sdks.qiskit import tomography
 from torchqst.io.source import FilePath, check_readable, decode, naming, option, read_bytes
-from torchqst.io.table import find_header
+from torchqst.io.text.table import find_header
 from torchqst.measurement import POVM, Counts, LocalPOVM
 
 _PAIRS = ("qucumber", "netket")
@@ -69,7 +63,7 @@ def read_measurements(
             file's sites in the file's order.
         readout_format: the format of that file, see `read_readout`.
     """
-    checks.choice("data.format", format, FORMATS)
+    validate.choice("data.format", format, FORMATS)
     if clbits is not None and format != "qiskit":
         raise InputError(f"clbits is for Qiskit's keys: pass {option('format', 'qiskit')} too.")
     alike = {".json", *_suffixes(path)[:1]} & set(_suffixes(readout))
@@ -113,7 +107,7 @@ def _parse(path: FilePath, format: str, bases: FilePath | None, clbits: list[int
     if format == "json":
         return json_counts.parse(text, qiskit=qiskit, clbits=clbits)
     if format == "qiskit_experiments":
-        return qiskit_tomography.parse(text)
+        return tomography.parse(text)
     return text_shots.parse(text, bases)
 
 

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.io.arrays import parse_npy
-from torchqst.io.cells import Place, outcome_strings
-from torchqst.io.source import FilePath, naming, option, read_bytes, shown
+from torchqst.io.povm_files import load_povm
+from torchqst.io.source import FilePath, option, shown
+from torchqst.io.text.cells import Place, outcome_strings
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.designs.base import GlobalPOVM
 from torchqst.measurement.readout import fold_readout
@@ -109,7 +109,7 @@ class Record:
 
 def is_pauli(povm: POVM) -> bool:
     """Whether its settings are Pauli bases, with or without readout error."""
-    return isinstance(povm, LocalPOVM) and povm.labels == povms.PAULI_LABELS
+    return povm.local is not None and povm.local.labels == povms.PAULI_LABELS
 
 
 def is_ideal_pauli(povm: LocalPOVM) -> bool:
@@ -133,7 +133,7 @@ def indices(name: str, values: Any, size: int | None = None) -> list[int]:
     """`values` as a list of distinct indices, below `size` where that is known."""
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise InputError(f"{name} must be a list such as [2,0,1], not {shown(values)}.")
-    chosen = [checks.integer(f"each of {name}", value, minimum=0) for value in values]
+    chosen = [validate.integer(f"each of {name}", value, minimum=0) for value in values]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(
             f"{name} must list at least one index and none twice, not {shown(chosen)}."
@@ -141,12 +141,6 @@ def indices(name: str, values: Any, size: int | None = None) -> list[int]:
     if size is not None and max(chosen) >= size:
         raise InputError(f"{name} lists {max(chosen)}, but the data has only 0 to {size - 1}.")
     return chosen
-
-
-def load_povm(path: FilePath, n: int | None = None) -> LocalPOVM:
-    """The effects in an .npy: (outcomes, d, d) for each of n sites, or (n, outcomes, d, d)."""
-    with naming(path):
-        return povms.from_effects(parse_npy(read_bytes(path)), n)
 
 
 def _build(spec: Any, n: int) -> POVM:

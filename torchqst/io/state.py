@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import DivergenceError, InputError
 from torchqst.io.arrays import Archive, npz_bytes
 from torchqst.io.atomic import atomic_write
@@ -103,7 +103,7 @@ def _open(content: bytes) -> Archive:
 
 def _chain(archive: Archive, prefix: str) -> list[np.ndarray]:
     n = sum(bool(re.fullmatch(rf"{prefix}_\d+", name)) for name in archive)
-    checks.integer("the number of cores", n, minimum=0, maximum=limits.MAX_SITES)
+    validate.integer("the number of cores", n, minimum=0, maximum=limits.MAX_SITES)
     cores = [archive.need(f"{prefix}_{site}") for site in range(max(n, 1))]
     for site, core in enumerate(cores):
         if core.dtype.kind not in "iufc" or not np.isfinite(core).all():
@@ -112,5 +112,5 @@ def _chain(archive: Archive, prefix: str) -> list[np.ndarray]:
             )
     if cores[0].ndim == 4:
         d = cores[0].shape[1]
-        checks.integer("the local dimension", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+        validate.integer("the local dimension", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
     return cores

@@ -5,9 +5,9 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.io.arrays import is_npy, is_npz, parse_npy
+from torchqst.io.formats.text_shots import content_lines, is_title
 from torchqst.io.source import FilePath, decode, naming, read_bytes, shown
 from torchqst.io.state import parse_state
-from torchqst.io.text_shots import content_lines, is_title
 from torchqst.tensor import MPO, PurifiedMPO
 
 

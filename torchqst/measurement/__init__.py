@@ -1,9 +1,12 @@
 """POVMs, the sparse counts taken with them, sampling, and the DataLoader of PSGD."""
 
+from torchqst._compat import moved_modules
+from torchqst.measurement.base import POVM
 from torchqst.measurement.counts import Counts
 from torchqst.measurement.loader import Batch, EpochLoader
 from torchqst.measurement.local import LocalPOVM
-from torchqst.measurement.povm import POVM
 from torchqst.measurement.simulation import simulate
 
 __all__ = ["POVM", "Batch", "Counts", "EpochLoader", "LocalPOVM", "simulate"]
+
+__getattr__ = moved_modules(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from torchqst.errors import InputError
-from torchqst.measurement.povm import POVM
+from torchqst.measurement.base import POVM
 
 _MOST_SHOTS = 2**53
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.measurement.counts import Counts, row_keys
 from torchqst.randomness import stream
 
@@ -130,9 +130,9 @@ class EpochLoader(DataLoader[Batch]):
     ) -> None:
         self._epochs = _Epochs(
             data,
-            checks.integer("the epoch size", size),
-            checks.integer("the batch size", batch_size),
-            checks.choice("zeros", zeros, ZERO_ORDERS),
+            validate.integer("the epoch size", size),
+            validate.integer("the batch size", batch_size),
+            validate.choice("zeros", zeros, ZERO_ORDERS),
             reweight,
             seed,
         )

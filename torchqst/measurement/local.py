@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
+from torchqst.measurement.base import POVM
 from torchqst.measurement.local_frame import LocalFrame
-from torchqst.measurement.povm import POVM
 from torchqst.measurement.sampling import sample_local
 from torchqst.tensor import trains
 from torchqst.tensor.basis import coefficients, from_coefficients
@@ -49,6 +49,10 @@ class LocalPOVM(POVM):
 
     def __repr__(self) -> str:
         return f"LocalPOVM({self.name}, n={self.n}, d={self.d}, settings={self.settings})"
+
+    @property
+    def local(self) -> "LocalPOVM":
+        return self
 
     def codes(self, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
         """Each row's effect on each site, (rows, n), as basis·outcomes + outcome."""
@@ -114,9 +118,9 @@ def _check_effects(effects: np.ndarray) -> None:
     if effects.ndim != 5 or effects.shape[3] != effects.shape[4] or 0 in effects.shape:
         raise InputError(f"effects must be (n, bases, outcomes, d, d), not {effects.shape}.")
     n, bases, outcomes, d, _ = effects.shape
-    checks.integer("the number of sites", n, maximum=limits.MAX_SITES)
-    checks.integer("the local dimension", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
-    checks.integer("the number of outcomes a site", outcomes, minimum=2, maximum=1024)
+    validate.integer("the number of sites", n, maximum=limits.MAX_SITES)
+    validate.integer("the local dimension", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    validate.integer("the number of outcomes a site", outcomes, minimum=2, maximum=1024)
     if not np.isfinite(effects).all():
         raise InputError("the effects are no POVM: they hold NaN or infinity.")
     faults = {

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.measurement.designs import sic
 from torchqst.measurement.designs.moments import design_error
-from torchqst.measurement.global_povm import (
+from torchqst.measurement.designs.named import (
     from_stabilizers,
     from_vectors,
     global_haar,
@@ -46,7 +46,7 @@ _MOST_UNITARY_ENTRIES = 2**26
 
 
 def _sites(n: int) -> int:
-    return checks.integer("n", n, maximum=limits.MAX_SITES)
+    return validate.integer("n", n, maximum=limits.MAX_SITES)
 
 
 def _projectors(unitaries: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def local_sic(n: int, d: int = 2) -> LocalPOVM:
 
     For qudits, outcome a·d + b belongs to X^a·Z^b·ψ, with the fiducial ψ of docs/designs.md.
     """
-    d = checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    d = validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
     if d == 2:
         phases = np.exp(2j * np.pi * np.arange(3) / 3)
         kets = np.array([[1, 0]] + [[(1 / 3) ** 0.5, (2 / 3) ** 0.5 * phase] for phase in phases])
@@ -116,15 +116,15 @@ def pauli(
     "auto" means all if there are at most `settings` of them, and random otherwise. Random settings
     that come up twice count once.
     """
-    n, settings = _sites(n), checks.integer("settings", settings, maximum=2**28 // _sites(n))
+    n, settings = _sites(n), validate.integer("settings", settings, maximum=2**28 // _sites(n))
     if d != 2:
         raise InputError(f"Pauli bases are for qubits, but d is {d}. Use local_sic or local_haar.")
-    if checks.choice("bases", bases, ("auto", "all", "random", "periodic")) == "auto":
+    if validate.choice("bases", bases, ("auto", "all", "random", "periodic")) == "auto":
         bases = "all" if 3**n <= settings else "random"
     if bases == "random":
         drawn = stream(seed, "bases").integers(3, size=(settings, n), dtype=np.uint8)
         return from_bases(np.unique(drawn, axis=0))
-    period = n if bases == "all" else min(n, checks.integer("period", period))
+    period = n if bases == "all" else min(n, validate.integer("period", period))
     if period > _MOST_LISTED_SITES:
         raise InputError(
             f"3^{period} Pauli bases are too many to list; the limit is 3^{_MOST_LISTED_SITES}. "
@@ -156,6 +156,6 @@ def from_unitaries(unitaries: np.ndarray) -> LocalPOVM:
 
 def local_haar(n: int, d: int = 2, *, settings: int = 500, seed: int = 0) -> LocalPOVM:
     """An independent Haar-random basis on each site in each setting."""
-    n, d = _sites(n), checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
-    settings = checks.integer("settings", settings, maximum=_MOST_UNITARY_ENTRIES // (n * d**3))
+    n, d = _sites(n), validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    settings = validate.integer("settings", settings, maximum=_MOST_UNITARY_ENTRIES // (n * d**3))
     return from_unitaries(haar_unitaries(stream(seed, "bases"), (settings, n), d))

@@ -8,8 +8,8 @@ counts, leaves the counts a multinomial sample and the fitted state physical.
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.measurement.base import POVM
 from torchqst.measurement.local import LocalPOVM
-from torchqst.measurement.povm import POVM
 
 _MARK = " with readout error"
 # Rows typed with three decimals may miss 1 by this much.
@@ -92,7 +92,7 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
 
     `confusion` is (n, k, k), or one matrix (k, k) for all sites.
     """
-    if not isinstance(povm, LocalPOVM):
+    if (local := povm.local) is None:
         raise InputError(f"readout error is modelled for local measurements, not for {povm.name}.")
     if povm.name.endswith(_MARK):
         raise InputError("the measurement includes its readout error already. Leave readout out.")
@@ -108,5 +108,5 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
             "It lists the same sites as the data, before any are chosen or reordered."
         )
     confusion = np.broadcast_to(confusion, (povm.n, povm.base, povm.base))
-    effects = np.einsum("jpo,jbpxy->jboxy", confusion, povm.effects)
-    return LocalPOVM(effects, povm.choices, name=povm.name + _MARK, labels=povm.labels)
+    effects = np.einsum("jpo,jbpxy->jboxy", confusion, local.effects)
+    return LocalPOVM(effects, local.choices, name=povm.name + _MARK, labels=local.labels)

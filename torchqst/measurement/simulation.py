@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
+from torchqst.measurement.base import POVM
 from torchqst.measurement.counts import Counts
-from torchqst.measurement.povm import POVM
 from torchqst.randomness import stream
 from torchqst.tensor.mpo import MPO
 
@@ -24,7 +24,7 @@ def simulate(
     rng = stream(seed, "shots")
     most = limits.MAX_TABLE_ENTRIES // (povm.width + 16)
     if np.ndim(shots) == 0:
-        total = checks.integer("shots", shots, maximum=most)
+        total = validate.integer("shots", shots, maximum=most)
         per_setting = np.full(povm.settings, total // povm.settings)
         per_setting[rng.choice(povm.settings, total % povm.settings, replace=False)] += 1
     else:
@@ -35,6 +35,6 @@ def simulate(
             or per_setting.min() < 0
         ):
             raise InputError(f"shots must be one number, or {povm.settings} counts, one a setting.")
-        checks.integer("shots", per_setting.sum(), maximum=most)
+        validate.integer("shots", per_setting.sum(), maximum=most)
     setting = np.repeat(np.arange(povm.settings), per_setting)
     return Counts(povm, povm.sample(state, setting, rng), setting=setting)

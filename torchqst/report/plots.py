@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import chdtri
 
 from torchqst.analysis import observables
-from torchqst.analysis.diagnostics import FALSE_ALARMS
+from torchqst.analysis.checks.goodness_of_fit import FALSE_ALARMS
 from torchqst.analysis.marginals import Marginals
 from torchqst.errors import InputError
 from torchqst.result import Result

@@ -4,7 +4,7 @@ import torch
 
 from torchqst.measurement import Counts
 from torchqst.tensor import MPO
-from torchqst.tensor.dense import project_physical
+from torchqst.tensor.matrices import project_physical
 
 
 def product_of_marginals(data: Counts, device: torch.device) -> MPO:

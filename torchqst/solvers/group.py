@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchqst.measurement import POVM
-from torchqst.measurement.povm import Rows
+from torchqst.measurement.base import Rows
 
 
 class Group:

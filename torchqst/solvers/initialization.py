@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
 from torchqst.solvers.baselines import product_of_marginals
@@ -41,7 +41,7 @@ class RandomInit:
     kraus: int = 10
 
     def __post_init__(self) -> None:
-        checks.integer("init.kraus", self.kraus)
+        validate.integer("init.kraus", self.kraus)
 
     def state(
         self, data: Counts, bond: int, rng: np.random.Generator, device: torch.device

@@ -6,10 +6,9 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
 from torchqst.measurement import POVM
-from torchqst.measurement.designs.base import GlobalPOVM
 from torchqst.measurement.designs.moments import design_error
 
 
@@ -45,9 +44,9 @@ class Geometric:
     backtracks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        checks.positive("schedule.mu0", self.mu0)
-        checks.positive("schedule.decay", self.decay, high=1)
-        checks.flag("schedule.scaled", self.scaled)
+        validate.positive("schedule.mu0", self.mu0)
+        validate.positive("schedule.decay", self.decay, high=1)
+        validate.flag("schedule.scaled", self.scaled)
 
     def step_size(self, context: StepContext) -> float:
         return self.mu0 * (context.unit if self.scaled else 1) * self.decay**context.epoch
@@ -73,22 +72,25 @@ class Theorem:
     backtracks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if self.delta != "auto" and checks.number("schedule.delta", self.delta, low=0, high=1) == 1:
+        if (
+            self.delta != "auto"
+            and validate.number("schedule.delta", self.delta, low=0, high=1) == 1
+        ):
             raise InputError("schedule.delta must be below 1, where the theorem's step becomes 0.")
 
     def step_size(self, context: StepContext) -> float:
-        povm = context.povm
-        if not isinstance(povm, GlobalPOVM) or np.ptp(povm.traces()) > 1e-5:
+        povm, design = context.povm, context.povm.design
+        if design is None or np.ptp(design.traces()) > 1e-5:
             raise InputError(
                 "schedule=theorem is for global designs, whose vectors have equal lengths, and "
                 f"not for {povm.name}. Use schedule=line_search."
             )
         delta = _measured_delta(povm) if self.delta == "auto" else float(self.delta)
-        d, size = povm.d, povm.dimension
-        return (d - 1) * (size + 1) * (1 - delta) * povm.outcomes / ((1 + delta) ** 2 * d * size)
+        d, size = povm.d, design.dimension
+        return (d - 1) * (size + 1) * (1 - delta) * design.outcomes / ((1 + delta) ** 2 * d * size)
 
 
-def _measured_delta(povm: GlobalPOVM) -> float:
+def _measured_delta(povm: POVM) -> float:
     way_out = "Use schedule=line_search, or schedule.delta=0 for the step of an exact design."
     try:
         delta = design_error(povm, 2)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.states.dmrg import ground_mps
 from torchqst.states.evolution import MAX_LOCAL_DIMENSION, Evolution, Truncation, pair_map
@@ -33,7 +33,7 @@ def ising(
     tolerance: float | str = "auto",
 ) -> MPO:
     """The `thermal` state of H = -Σ Z_j·Z_{j+1} - field·Σ X_j, which is critical at field 1."""
-    terms = _chain(n, d, -_ZZ, -checks.number("field", field) * PAULI["X"])
+    terms = _chain(n, d, -_ZZ, -validate.number("field", field) * PAULI["X"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
 
 
@@ -48,8 +48,8 @@ def xxz(
     tolerance: float | str = "auto",
 ) -> MPO:
     """The `thermal` state of H = Σ (XX + YY + anisotropy·ZZ) - field·Σ Z_j."""
-    coupling = _XX + _YY + checks.number("anisotropy", anisotropy) * _ZZ
-    terms = _chain(n, d, coupling, -checks.number("field", field) * PAULI["Z"])
+    coupling = _XX + _YY + validate.number("anisotropy", anisotropy) * _ZZ
+    terms = _chain(n, d, coupling, -validate.number("field", field) * PAULI["Z"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
 
 
@@ -68,8 +68,8 @@ def thermal(
     to 1e-3 to the cap.
     """
     terms, d = _checked(terms)
-    temperature = checks.number("temperature", temperature, low=0)
-    aim = 1e-8 if tolerance == "auto" else checks.positive("tolerance", tolerance, high=1)
+    temperature = validate.number("temperature", temperature, low=0)
+    aim = 1e-8 if tolerance == "auto" else validate.positive("tolerance", tolerance, high=1)
     # Without their multiples of the identity, and in units of their spread, no term overflows.
     values = np.linalg.eigvalsh(terms)
     spread = float(np.ptp(values, axis=1).max()) or 1.0
@@ -87,7 +87,7 @@ def _chain(n: int, d: int, coupling: np.ndarray, field: np.ndarray) -> np.ndarra
             f"the Ising and XXZ chains are of qubits, but d is {d}. For qudits, give your own "
             "terms to torchqst.states.thermal."
         )
-    n = checks.integer("n", n, minimum=2, maximum=limits.MAX_SITES)
+    n = validate.integer("n", n, minimum=2, maximum=limits.MAX_SITES)
     first, second = np.kron(field, np.eye(2)) / 2, np.kron(np.eye(2), field) / 2
     terms = np.tile(coupling + first + second, (n - 1, 1, 1))
     terms[0] += first
@@ -102,8 +102,8 @@ def _checked(terms: np.ndarray) -> tuple[np.ndarray, int]:
         raise InputError(
             f"terms must be numbers (n - 1, d², d²), not {terms.dtype} of shape {terms.shape}."
         )
-    checks.integer("d", d, maximum=MAX_LOCAL_DIMENSION)
-    checks.integer("n", len(terms) + 1, maximum=limits.MAX_SITES)
+    validate.integer("d", d, maximum=MAX_LOCAL_DIMENSION)
+    validate.integer("n", len(terms) + 1, maximum=limits.MAX_SITES)
     terms = terms.astype(complex)
     if not np.isfinite(terms).all():
         raise InputError("the terms hold NaN or infinity.")

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.randomness import haar_unitaries, stream
 from torchqst.tensor import MPO
 from torchqst.tensor.mpo import as_complex
@@ -13,10 +13,10 @@ CHANNELS = ("depolarizing", "dephasing", "damping")
 
 def kraus_operators(channel: str, strength: float, d: int) -> np.ndarray:
     """The Kraus operators (count, d, d) of a channel of `add_noise`."""
-    p = checks.number("noise", strength, low=0, high=1)
+    p = validate.number("noise", strength, low=0, high=1)
     units = np.eye(d * d).reshape(d, d, d, d)  # units[i, j] = |i⟩⟨j|
     keep = np.sqrt(1 - p) * np.eye(d)
-    if checks.choice("channel", channel, CHANNELS) == "depolarizing":
+    if validate.choice("channel", channel, CHANNELS) == "depolarizing":
         jumps = np.sqrt(p / d) * units.reshape(-1, d, d)
     elif channel == "dephasing":
         jumps = np.sqrt(p) * units[range(d), range(d)]

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.randomness import haar_unitaries, stream
 from torchqst.states.channels import CHANNELS, kraus_operators
 from torchqst.states.evolution import MAX_LOCAL_DIMENSION, Evolution, Truncation, pair_map
@@ -37,11 +37,11 @@ def brickwork(
     drop a weight of `tolerance` in all; a state that then needs more than `bond_cap` is refused.
     """
     n, d = chain_size(n, d)
-    checks.integer("d", d, maximum=MAX_LOCAL_DIMENSION)
-    depth = checks.integer("depth", depth, minimum=0, maximum=_MOST_LAYERS)
+    validate.integer("d", d, maximum=MAX_LOCAL_DIMENSION)
+    depth = validate.integer("depth", depth, minimum=0, maximum=_MOST_LAYERS)
     one_site = kraus_operators(
-        checks.choice("gate_channel", gate_channel, CHANNELS),
-        checks.number("gate_noise", gate_noise, low=0, high=1),
+        validate.choice("gate_channel", gate_channel, CHANNELS),
+        validate.number("gate_noise", gate_noise, low=0, high=1),
         d,
     )
     noise = pair_map(np.kron(one_site, np.eye(d)), d) @ pair_map(np.kron(np.eye(d), one_site), d)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.tensor import MPO, linalg, trains
 from torchqst.tensor.basis import gell_mann
@@ -34,8 +34,8 @@ class Truncation:
     def __init__(
         self, bond_cap: int, tolerance: float, count: int, aim: float | None = None
     ) -> None:
-        self.bond_cap = checks.integer("bond_cap", bond_cap, maximum=limits.MAX_BOND)
-        self.tolerance = checks.positive("tolerance", tolerance, high=1)
+        self.bond_cap = validate.integer("bond_cap", bond_cap, maximum=limits.MAX_BOND)
+        self.tolerance = validate.positive("tolerance", tolerance, high=1)
         self.share = max((aim or self.tolerance) / (2 * max(count, 1)), _ROUNDING)
         #: The sum of ‖dropped‖² / ‖ρ‖² so far.
         self.discarded = 0.0

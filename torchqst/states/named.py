@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.tensor import MPO, PurifiedMPO
 
@@ -12,8 +12,8 @@ _KETS: dict[str, list[complex]] = {"+": [1, 1], "-": [1, -1], "r": [1, 1j], "l":
 def chain_size(n: int, d: int) -> tuple[int, int]:
     """n and d, checked."""
     return (
-        checks.integer("n", n, maximum=limits.MAX_SITES),
-        checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION),
+        validate.integer("n", n, maximum=limits.MAX_SITES),
+        validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION),
     )
 
 

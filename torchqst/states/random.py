@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.randomness import stream
 from torchqst.states.named import chain_size
@@ -23,10 +23,10 @@ def random_purification(
 def random_mpdo(n: int, d: int = 2, *, bond: int = 4, kraus: int = 10, seed: int = 0) -> MPO:
     """The paper's random MPDO, of MPO bond `bond` = κ². `kraus` is its K_ℓ; 1 makes it pure."""
     n, d = chain_size(n, d)
-    kappa = math.isqrt(checks.integer("the state's bond", bond, maximum=limits.MAX_BOND))
+    kappa = math.isqrt(validate.integer("the state's bond", bond, maximum=limits.MAX_BOND))
     if kappa**2 != bond:
         raise InputError(f"the bond of a random MPDO is a square κ² (1, 4, 9, ...), not {bond}.")
-    kraus = checks.integer("kraus", kraus, maximum=limits.MAX_BOND)
+    kraus = validate.integer("kraus", kraus, maximum=limits.MAX_BOND)
     return random_purification(n, d, kappa, kraus, stream(seed, "state")).to_mpo()
 
 

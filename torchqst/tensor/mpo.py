@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import DivergenceError, InputError
 from torchqst.tensor import trains
 from torchqst.tensor.basis import PAULI, hermitian_basis
@@ -66,7 +66,7 @@ def check_dense(n: int, d: int) -> None:
 
 def count_sites(dimension: int, d: int) -> int:
     """The n with d^n = dimension."""
-    d = checks.integer("d", d, minimum=2)
+    d = validate.integer("d", d, minimum=2)
     n = round(math.log(max(dimension, 1), d))
     if n < 1 or d**n != dimension:
         raise InputError(f"dimension {dimension} is not a power of the local dimension {d}.")
@@ -165,7 +165,7 @@ class MPO:
         return self + -1.0 * other
 
     def __mul__(self, factor: float) -> MPO:
-        return self._like(trains.scale(self._flat(), checks.number("the factor", factor)))
+        return self._like(trains.scale(self._flat(), validate.number("the factor", factor)))
 
     __rmul__ = __mul__
 
@@ -297,14 +297,14 @@ class MPO:
         return [core.to(self.device) for core in other._flat()]
 
     def _sites(self, sites: Iterable[int]) -> list[int]:
-        chosen = [checks.integer("a site", site, minimum=0) for site in sites]
+        chosen = [validate.integer("a site", site, minimum=0) for site in sites]
         if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.n:
             raise InputError(f"sites must be distinct and from 0 to {self.n - 1}, not {chosen}.")
         return chosen
 
 
 def _bond(max_bond: int | None) -> int | None:
-    return None if max_bond is None else checks.integer("max_bond", max_bond)
+    return None if max_bond is None else validate.integer("max_bond", max_bond)
 
 
 def _unpair(tensor: Tensor, n: int, d: int) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import lightning
 import torch
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
 
@@ -63,16 +63,16 @@ def check_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     check_names(arguments)
     checked = {key: value for key, value in arguments.items() if value is not None}
     for key in ("max_epochs", "max_steps"):
-        checked[key] = checks.integer(f"trainer.{key}", checked.get(key, -1), minimum=-1)
+        checked[key] = validate.integer(f"trainer.{key}", checked.get(key, -1), minimum=-1)
     for key in checked.keys() & _FLAGS:
-        checks.flag(f"trainer.{key}", checked[key])
+        validate.flag(f"trainer.{key}", checked[key])
     time = checked.get("max_time", {})
     if not isinstance(time, dict) and not re.fullmatch(r"\d+:\d+:\d+:\d+", str(time)):
         raise InputError(
             f"trainer.max_time must be DAYS:HOURS:MINUTES:SECONDS, as in 00:12:00:00, not {time!r}."
         )
-    checks.choice("trainer.strategy", checked.pop("strategy", "auto"), ("auto", "ddp"))
-    checked["num_nodes"] = checks.integer("trainer.num_nodes", checked.get("num_nodes", 1))
+    validate.choice("trainer.strategy", checked.pop("strategy", "auto"), ("auto", "ddp"))
+    checked["num_nodes"] = validate.integer("trainer.num_nodes", checked.get("num_nodes", 1))
     return checked | _devices(checked.get("accelerator", "cpu"), checked.get("devices", 1))
 
 
@@ -93,14 +93,14 @@ def _devices(accelerator: object, devices: object) -> dict[str, Any]:
             f"trainer.accelerator={accelerator} cannot be used: torchqst needs float64 and "
             "complex128. Use trainer=cpu, or trainer=gpu with CUDA."
         )
-    on_cpu = checks.choice("trainer.accelerator", accelerator, ("cpu", "cuda", "gpu")) == "cpu"
+    on_cpu = validate.choice("trainer.accelerator", accelerator, ("cpu", "cuda", "gpu")) == "cpu"
     if devices in ("auto", -1):
         devices = 1 if on_cpu else max(1, torch.cuda.device_count())
     if on_cpu:
-        return {"accelerator": "cpu", "devices": checks.integer("trainer.devices", devices)}
+        return {"accelerator": "cpu", "devices": validate.integer("trainer.devices", devices)}
     if isinstance(devices, list) and devices:
-        indices = [checks.integer("an index in trainer.devices", i, minimum=0) for i in devices]
+        indices = [validate.integer("an index in trainer.devices", i, minimum=0) for i in devices]
     else:
-        indices = list(range(checks.integer("trainer.devices", devices, maximum=1024)))
+        indices = list(range(validate.integer("trainer.devices", devices, maximum=1024)))
     usable_device(f"cuda:{max(indices)}")
     return {"accelerator": "cuda", "devices": indices}

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst import checks, limits
+from torchqst import limits, validate
 from torchqst.errors import InputError
-from torchqst.measurement.povm import POVM
-from torchqst.tensor import MPO, full, trains
+from torchqst.measurement.base import POVM
+from torchqst.randomness import stream
+from torchqst.tensor import MPO, dense_tensors, trains
 from torchqst.tensor.trains import Train
 
 MAX_DIMENSION = 1024
@@ -30,12 +31,13 @@ NAMES = {
 _TINY = 1e-30
 # Negative probabilities that add up to more are no rounding error: the operator is not a state.
 _NEGATIVE = 1e-3
+_ROUNDING = 1e-10
 
 
 def dimension(n: int, d: int, name: str, most: int = MAX_DIMENSION) -> int:
     """d^n, if it is at most `most`."""
-    n = checks.integer("n", n, maximum=limits.MAX_SITES)
-    d = checks.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
+    n = validate.integer("n", n, maximum=limits.MAX_SITES)
+    d = validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
     if d**n > most:
         raise InputError(
             f"{name}: the dimension d^n may be at most {most:,}, but it is {d}^{n}. Global "
@@ -74,13 +76,17 @@ class GlobalPOVM(POVM):
     def __repr__(self) -> str:
         return f"GlobalPOVM({self.name}, n={self.n}, d={self.d}, settings={self.settings})"
 
+    @property
+    def design(self) -> "GlobalPOVM":
+        return self
+
     @abstractmethod
     def vectors(self) -> np.ndarray:
         """The v (settings, outcomes, d^n) whose |v⟩⟨v| are the effects."""
 
     @abstractmethod
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """Plain arrays, from which `torchqst.measurement.global_povm.from_arrays` rebuilds it."""
+        """Plain arrays, from which `torchqst.measurement.designs.named.from_arrays` rebuilds it."""
 
     @abstractmethod
     def effect_map(self, setting: np.ndarray, index: np.ndarray, device: torch.device) -> Effects:
@@ -93,6 +99,18 @@ class GlobalPOVM(POVM):
     def traces(self) -> np.ndarray:
         """The traces of the effects, (settings, outcomes)."""
         return np.ones((self.settings, self.outcomes))
+
+    def is_isotropic(self) -> bool:
+        """Whether F(X) ∝ X + tr(X)·I, which marks a 2-design. One random X tells, at any size."""
+        weights = np.full(self.settings, 1 / self.settings)
+        probe = stream(0, "probe").standard_normal([self.d**2] * self.n)
+        mapped = self.frame_map(weights, torch.device("cpu"))(torch.from_numpy(probe)).numpy()
+        probe.flat[0] *= self.dimension + 1
+        misfit = abs(mapped / self.conditioning(weights)[0] - probe).max()
+        return bool(misfit < _ROUNDING * self.dimension and np.ptp(self.traces()) < _ROUNDING)
+
+    def second_moment(self) -> np.ndarray | None:
+        return None
 
     def rows(self, setting: np.ndarray, outcomes: np.ndarray, device: torch.device) -> "DenseRows":
         return DenseRows(self.effect_map(setting, self.index(outcomes), device))
@@ -147,7 +165,7 @@ class DenseRows:
         self._effects = effects
 
     def values(self, cores: Tensor) -> Tensor:
-        return self._effects.measure(full.expand(cores.double()))
+        return self._effects.measure(dense_tensors.expand(cores.double()))
 
     def log_values(self, cores: Tensor) -> Tensor:
         return self.values(cores).abs().clamp_min(_TINY).log()
@@ -158,7 +176,7 @@ class DenseRows:
 
     def adjoint(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
         total = self._effects.combine(weights.double())
-        return full.contract(left.double(), right.double(), total).to(left.dtype)
+        return dense_tensors.contract(left.double(), right.double(), total).to(left.dtype)
 
     def add_to(self, train: Train, weights: Tensor, max_bond: int) -> tuple[Train, Tensor]:
         return trains.tt_svd(trains.to_dense(train) + self._effects.combine(weights), max_bond)
@@ -169,11 +187,11 @@ class DenseFrame:
         self._apply = apply
 
     def apply(self, train: Train) -> Train:
-        return full.as_train(self._apply(trains.to_dense(train)))
+        return dense_tensors.as_train(self._apply(trains.to_dense(train)))
 
     def contract(self, left: Tensor, right: Tensor, cores: Tensor) -> Tensor:
-        return full.contract(left, right, self._apply(full.expand(cores)))
+        return dense_tensors.contract(left, right, self._apply(dense_tensors.expand(cores)))
 
     def energy(self, cores: Tensor) -> Tensor:
-        tensor = full.expand(cores)
+        tensor = dense_tensors.expand(cores)
         return (tensor * self._apply(tensor)).sum()

@@ -5,15 +5,12 @@ import math
 from functools import lru_cache
 
 import numpy as np
-import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from torchqst import checks
+from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.measurement.designs.base import GlobalPOVM
-from torchqst.measurement.designs.stabilizer import StabilizerPOVM
+from torchqst.measurement.base import POVM, Design
 from torchqst.measurement.designs.vectors import as_vectors
-from torchqst.measurement.povm import POVM
 from torchqst.randomness import complex_normal, stream
 
 _MOST_ENTRIES = 2**25
@@ -31,33 +28,22 @@ def design_error(measurement: POVM | np.ndarray, t: int = 2) -> float:
     >>> [round(design_error(povms.global_sic(2), t), 6) for t in (2, 3)]
     [0.0, 1.0]
     """
-    t = checks.integer("t", t, maximum=8)
-    if isinstance(measurement, GlobalPOVM):
-        return _of_povm(measurement, t)
-    if isinstance(measurement, POVM):
+    t = validate.integer("t", t, maximum=8)
+    if not isinstance(measurement, POVM):
+        return _of_vectors(as_vectors(measurement), t)
+    if measurement.design is None:
         raise InputError(f"δ is measured for global measurements, not for {measurement.name}.")
-    return _of_vectors(as_vectors(measurement), t)
+    return _of_povm(measurement.design, t)
 
 
 @lru_cache(maxsize=1)
-def _of_povm(povm: GlobalPOVM, t: int) -> float:
-    if t <= 2 and _is_isotropic(povm):
+def _of_povm(povm: Design, t: int) -> float:
+    if t <= 2 and povm.is_isotropic():
         return 0.0
-    if t == 2 and isinstance(povm, StabilizerPOVM):
-        values = povm.second_moment()
+    if t == 2 and (values := povm.second_moment()) is not None:
         return float(abs(len(values) * values - 1).max())
     _check_size(povm.settings * povm.outcomes, povm.dimension, t)
     return _of_vectors(povm.vectors(), t)
-
-
-def _is_isotropic(povm: GlobalPOVM) -> bool:
-    """Whether F(X) ∝ X + tr(X)·I, which marks a 2-design. One random X tells, at any size."""
-    weights = np.full(povm.settings, 1 / povm.settings)
-    probe = stream(0, "probe").standard_normal([povm.d**2] * povm.n)
-    mapped = povm.frame_map(weights, torch.device("cpu"))(torch.from_numpy(probe)).numpy()
-    probe.flat[0] *= povm.dimension + 1
-    misfit = abs(mapped / povm.conditioning(weights)[0] - probe).max()
-    return bool(misfit < _ROUNDING * povm.dimension and np.ptp(povm.traces()) < _ROUNDING)
 
 
 def _check_size(count: int, size: int, t: int) -> None:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchqst.tensor.kernel.bags import TINY
+from torchqst.tensor.kernel.gather import TINY
+from torchqst.tensor.kernel.layout import Layout
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout, chunk_rows
 
@@ -50,7 +51,7 @@ class Kernel:
         self._gain = outcomes
         self._scaled = vectors * outcomes
         self._log_gain = codes.shape[1] * math.log(outcomes)
-        self._layouts: dict[int, TableLayout | TreeLayout] = {}
+        self._layouts: dict[int, Layout] = {}
         self._trees: dict[int, TreeLayout] = {}
 
     def values(self, cores: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ class Kernel:
         gradient, total = self._layout(cores).adjoint(cores, cores, weights, True)
         return total - self._log_gain * weights.sum(), gradient
 
-    def _layout(self, cores: Tensor) -> TableLayout | TreeLayout:
+    def _layout(self, cores: Tensor) -> Layout:
         bond = cores.shape[1]
         if bond not in self._layouts:
             # A layout's indices can be large, and a search seldom returns beyond the last bond.
@@ -80,7 +81,7 @@ class Kernel:
             self._layouts[bond] = self._plan(bond)
         return self._layouts[bond]
 
-    def _plan(self, bond: int) -> TableLayout | TreeLayout:
+    def _plan(self, bond: int) -> Layout:
         rows, n = self.codes.shape
         _, effects, size = self._scaled.shape
         cost, sites = min(

@@ -1,8 +1,8 @@
 """The table layout, for sites with few effects.
 
 Several sites are fused into a block, whose table holds the matrix of each of its joint codes.
-Then v ← v·T[code] for all rows is one weighted bag over the table's rows. The gradient of a table
-is one more bag, over the rows sorted by their code. Rows go through in chunks, which bounds the
+Then v ← v·T[code] for all rows is one weighted sum of the table's rows. The gradient of a table
+is one more, over the rows sorted by their code. Rows go through in chunks, which bounds the
 memory and keeps the running vectors in cache.
 """
 
@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.tensor.kernel.bags import (
+from torchqst.tensor.kernel.gather import (
     RESCALE_SITES,
     TINY,
-    ascending_bag,
-    bag,
     flat_transpose,
+    gather_sum,
     int32,
     repeat_offsets,
     row_norms,
     row_sums,
+    sorted_gather_sum,
     steps,
 )
 
@@ -34,7 +34,7 @@ _NARROW_BOND = 4
 
 @dataclass
 class _Indices:
-    """The bags of one block of one chunk, spelled out for one bond."""
+    """What is gathered for one block of one chunk, spelled out for one bond."""
 
     lookup: Tensor  # (rows·bond,) table rows that each data row reads
     sorted_rows: Tensor  # (bond·rows,) the rows by code, once for each bond index
@@ -158,7 +158,7 @@ class TableLayout:
                 vectors[-1] /= scales[block]
                 log_scale += scales[block][:, 0].log()
             lookup = chunk.indices(block, self.table_rows, self.keep).lookup
-            vectors.append(ascending_bag(tables[block], lookup, offsets, vectors[-1].view(-1)))
+            vectors.append(sorted_gather_sum(tables[block], lookup, offsets, vectors[-1].view(-1)))
         if self.blocks == 1:
             return vectors, scales, vectors[0][:, 0].double(), log_scale
         # The end bonds have size 1, so the first and the last block are plain lookups.
@@ -178,7 +178,7 @@ class TableLayout:
         if self.blocks == 1:
             after = weight[:, None] * torch.eye(1, self.bond, device=weight.device)
         else:
-            sums = bag(
+            sums = gather_sum(
                 befores[-1],
                 chunk.order[-1],
                 chunk.bounds[-1],
@@ -193,11 +193,11 @@ class TableLayout:
                 before = flat_transpose(befores[block - 1].index_select(0, chunk.order[block]))
             else:
                 before = befores[block - 1].view(-1).index_select(0, indices.entries)
-            gradient[block] += ascending_bag(after, indices.sorted_rows, indices.groups, before)
-            after = ascending_bag(tables[block], indices.lookup, offsets, after.view(-1))
+            gradient[block] += sorted_gather_sum(after, indices.sorted_rows, indices.groups, before)
+            after = sorted_gather_sum(tables[block], indices.lookup, offsets, after.view(-1))
             if block in scales:
                 after /= scales[block]
-        gradient[0, : self.size] += bag(after, chunk.order[0], chunk.bounds[0], None)
+        gradient[0, : self.size] += gather_sum(after, chunk.order[0], chunk.bounds[0], None)
 
     def _site_gradients(self, gradient: Tensor, prefixes: list[Tensor], sites: Tensor) -> Tensor:
         """Peel the sites off the tables' gradients, last first, and undo the effects."""

@@ -2,7 +2,7 @@
 
 Rows that begin alike share the work on their common prefix, and rows that end alike on their
 suffix; the two trees meet in the middle of the chain. A level is one GEMM of its parents' vectors
-with the core, then one bag that mixes the result with each child's effect.
+with the core, then one gather that mixes the result with each child's effect.
 """
 
 from dataclasses import dataclass
@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.tensor.kernel.bags import (
+from torchqst.tensor.kernel.gather import (
     RESCALE_SITES,
     TINY,
-    ascending_bag,
-    bag,
     flat_transpose,
+    gather_sum,
     int32,
     repeat_offsets,
     row_norms,
     row_sums,
+    sorted_gather_sum,
     steps,
 )
 
@@ -78,7 +78,7 @@ class _Tree:
             effects = vectors[depth].index_select(0, level.code)
             reads = steps(len(opened), 1, cores.device).view(-1, size).index_select(0, level.parent)
             offsets = steps(effects.numel() + 1, size, cores.device)
-            children = ascending_bag(opened, reads.view(-1), offsets, effects.view(-1))
+            children = sorted_gather_sum(opened, reads.view(-1), offsets, effects.view(-1))
             if done.scales:
                 done.log_scale = done.log_scale.index_select(0, level.parent)
             # Half the usual interval, since the values of two trees are multiplied.
@@ -100,7 +100,9 @@ class _Tree:
                 after = after / done.scales[depth]
             children = steps(len(after), 1, cores.device).expand(size, -1).reshape(-1)
             offsets = repeat_offsets(level.starts, len(after), size)
-            opened = ascending_bag(after, children, offsets, flat_transpose(done.effects[depth]))
+            opened = sorted_gather_sum(
+                after, children, offsets, flat_transpose(done.effects[depth])
+            )
             opened = opened.view(size, -1, bond)
             gradients[depth] = (done.vectors[depth].T @ opened).transpose(0, 1)
             after = torch.addbmm(done.vectors[depth], opened, cores[depth].permute(1, 2, 0), beta=0)
@@ -141,7 +143,7 @@ class _Chunk:
 
         def gather(tree: _Tree, other: _Tree, vectors: Tensor) -> Tensor:
             partners = other.leaf.index_select(0, tree.order)
-            return bag(vectors, partners, tree.groups, weight.index_select(0, tree.order))
+            return gather_sum(vectors, partners, tree.groups, weight.index_select(0, tree.order))
 
         return gather(self.left, self.right, after), gather(self.right, self.left, before)
 

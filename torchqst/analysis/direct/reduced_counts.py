@@ -1,0 +1,114 @@
+"""The counts on a few sites, and what follows from them by linear algebra alone.
+
+Each shot on the block is a vector v: its effect, scaled to trace 1, in the Hermitian basis. Given
+the settings that were used, the sum of these vectors has the mean F·ρ. Solving that for ρ is the
+classical shadow, with the frame F of the actual settings in place of their ensemble's. It is
+unbiased for any list of settings, and the luck of their draw adds no variance.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from torchqst.measurement import Counts
+
+_LARGEST_DIMENSION = 256
+_MOST_ENTRIES = 2**23
+# Counts added to the variance of each direction, so that a rare outcome cannot fail a test alone.
+_SPARE_COUNTS = 4
+
+
+def can_reduce(data: Counts, width: int) -> bool:
+    """Whether a block of `width` sites is small enough to work with."""
+    povm = data.povm.local
+    if povm is None or width > min(povm.n, 4):
+        return False
+    joint = min(povm.settings, povm.effects.shape[1] ** width)
+    size = povm.d ** (2 * width)
+    return size <= _LARGEST_DIMENSION and (
+        width == 1 or joint * povm.base**width * size <= _MOST_ENTRIES
+    )
+
+
+def window_width(data: Counts, most: int = 3) -> int:
+    """The most adjacent sites, up to `most`, that fit in a block; 0 for a global measurement."""
+    return max(width for width in range(most + 1) if not width or can_reduce(data, width))
+
+
+class ReducedCounts:
+    """The data on `sites`. Vectors (d²^k,) are expectations, indexed as `Marginals.window`."""
+
+    def __init__(self, data: Counts, sites: Sequence[int]) -> None:
+        povm = data.povm.local
+        assert povm is not None
+        self.dimension = povm.d ** len(sites)
+        keys = np.zeros(povm.settings, dtype=np.int64)
+        outcome = np.zeros(len(data), dtype=np.int64)
+        for site in sites:
+            keys = keys * povm.effects.shape[1] + povm.choices[:, site]
+            _, example, keys = np.unique(keys, return_index=True, return_inverse=True)
+            outcome = outcome * povm.base + data.outcomes[:, site]
+        effects = np.ones((len(example), 1, 1))
+        for site in sites:
+            factor = povm.vectors[site, povm.choices[example, site]] / math.sqrt(povm.d)
+            effects = effects[:, :, None, :, None] * factor[:, None, :, None, :]
+            effects = effects.reshape(len(example), -1, effects.shape[3] * povm.d**2)
+        #: (joint bases, outcomes, d²^k); the probabilities are `effects @ expectations`.
+        self.effects = effects
+        self.vectors = effects / np.maximum(effects[..., :1], 1e-300)
+        #: Each row's place in `table`, the counts (joint bases, outcomes).
+        self.cell = keys[data.setting] * effects.shape[1] + outcome
+        self.table = np.bincount(self.cell, data.counts, effects[..., 0].size)
+        self.table = self.table.reshape(effects.shape[:2])
+        self.shots = self.table.sum(1, keepdims=True)
+        self._total = np.tensordot(self.table, self.vectors, 2)
+        self._frame = _gram(self.vectors, self.shots * effects[..., 0])
+        values, axes = np.linalg.eigh(self._frame)
+        seen = values > 1e-9 * values[-1]
+        self._seen = axes[:, seen]
+        self._inverse = (self._seen / values[seen]) @ self._seen.T
+        #: The number of independent operators that no setting sees.
+        self.missing = int((~seen).sum())
+        #: Which expectations the settings fix, and their estimates.
+        self.measured = (self._seen**2).sum(1) > 1 - 1e-6
+        self.estimate = self._inverse @ self._total
+
+    def influence(self, index: int) -> np.ndarray:
+        """What one shot in each cell adds to the error of one estimate."""
+        return self._deviations @ self._inverse[index]
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return self._inverse @ _gram(self._deviations, self.table) @ self._inverse
+
+    def purity(self) -> tuple[float, float]:
+        """The purity less its bias, and the standard error. Nothing may be `missing`."""
+        noise = 2 * (self.covariance**2).sum()
+        variance = max(4 * self.estimate @ self.covariance @ self.estimate - noise, noise)
+        value = self.estimate @ self.estimate - np.trace(self.covariance)
+        return float(value / self.dimension), math.sqrt(variance) / self.dimension
+
+    def misfit(self, expectations: np.ndarray) -> tuple[float, int]:
+        """The χ² of the counts against a state, and its degrees of freedom."""
+        probabilities = (self.effects @ expectations).clip(0)
+        means = np.einsum("jo,jox->jx", probabilities, self.vectors)[:, None]
+        covariance = _gram(self.vectors - means, self.shots * probabilities)
+        rank = self._seen.shape[1]
+        covariance += self._frame * (_SPARE_COUNTS * rank / self.shots.sum())
+        residual = (self._total - self._frame @ expectations) @ self._seen
+        solved = np.linalg.solve(self._seen.T @ covariance @ self._seen, residual)
+        return float(residual @ solved), rank - 1
+
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        """Each cell's vector less the mean of its basis."""
+        means = np.einsum("jo,jox->jx", self.effects @ self.estimate, self.vectors)
+        return self.vectors - means[:, None]
+
+
+def _gram(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weight·v·vᵀ."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    return (flat.T * weights.ravel()) @ flat

@@ -1,0 +1,1 @@
+"""The paper's bounds, and the numbers that enter them."""

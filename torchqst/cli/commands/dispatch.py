@@ -1,0 +1,135 @@
+"""From the command line of `torchqst` to a run or a sweep, new or resumed, and its directory."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.utils import run_job
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig
+
+from torchqst.cli.config import resolve_job, resolve_key
+from torchqst.cli.hydra import overrides
+from torchqst.cli.hydra.command import Command
+from torchqst.cli.run.directory import RECORD, SWEEP_RECORD, fresh, removed_if_empty
+from torchqst.cli.run.record import Origin, Record
+from torchqst.cli.run.runner import is_follower, resume_command, run
+from torchqst.cli.run.signals import Interrupted, Signals
+from torchqst.cli.sweep.grid import sweep
+from torchqst.errors import InputError
+from torchqst.io.atomic import writing
+
+
+def dispatch(command: Command) -> None:
+    typed, cwd = command.overrides, os.getcwd()
+    source, saved = _resumed_directory(typed), None
+    if source is not None:
+        is_sweep = (source / SWEEP_RECORD).exists()
+        saved = Origin.read(source / SWEEP_RECORD) if is_sweep else Record.read(source / RECORD)
+        typed = [override for override in typed if overrides.key_of(override) != "resume"]
+        # Resuming a run that has reached its limit can only mean going beyond it.
+        limited = isinstance(saved, Record) and saved.status == "limited"
+        command.overrides = overrides.inherit(saved.overrides, typed, lift_limits=limited)
+        command.sources, cwd = saved.sources | command.sources, saved.cwd
+        if command.multirun and not is_sweep:
+            raise InputError(f"{source} holds one run and no sweep: leave out -m.")
+        command.multirun = is_sweep
+    command.refuse_sweep()
+
+    def jobs(parameters: list[str]) -> list[list[str]]:
+        new = {overrides.key_of(override) for override in typed}
+        return [
+            [item if overrides.key_of(item) in new else overrides.anchor(item, cwd) for item in job]
+            for job in command.grid([*parameters, *command.overrides])
+        ]
+
+    config = command.compose(jobs([])[0])
+    hydra = config.hydra
+    # Hydra would ignore a launcher without -m, and so run a cluster's job on its login node.
+    launched = hydra.runtime.choices["hydra/launcher"] != "basic"
+    resumes_run = source is not None and not command.multirun
+    if command.multirun or ((launched or hydra.mode == RunMode.MULTIRUN) and not resumes_run):
+        given = {overrides.key_of(override) for override in command.overrides}
+        if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
+            raise InputError("a sweep's directory is hydra.sweep.dir, not hydra.run.dir.")
+        grid = hydra.sweeper.get("params") or {}
+        parameters = [f"{key}={value}" for key, value in grid.items() if key not in given]
+        origin = Origin(overrides=command.overrides, sources=command.sources, cwd=cwd)
+        with _directory(command, config, "sweep", source) as directory:
+            sweep(command, config, jobs(parameters), directory, origin)
+    elif launched:
+        raise InputError(f"a launcher takes a sweep; {source} holds one run. Resume its sweep.")
+    else:
+        if isinstance(saved, Record) and (
+            earlier := Record.of(resolve_job(config)).restoring(saved, typed)
+        ):
+            config = command.compose([*jobs([])[0], *earlier])
+        _run_one(command, config, source)
+
+
+def _resumed_directory(typed: list[str]) -> Path | None:
+    if (name := overrides.value_of("resume", typed)) is None:
+        return None
+    path = Path(name).expanduser().absolute()
+    path = path.parent if path.suffix == ".ckpt" and os.path.isfile(path) else path
+    if not any(os.path.isfile(path / record) for record in (RECORD, SWEEP_RECORD)):
+        fault = f"holds no {RECORD}" if os.path.isdir(path) else "is no directory"
+        raise InputError(f"resume: {name} {fault}. Give the directory of a run or a sweep.")
+    return path
+
+
+@contextmanager
+def _directory(
+    command: Command, config: DictConfig, kind: str, source: Path | None
+) -> Iterator[Path]:
+    """`kind` is "run" or "sweep". A name made from the time is never shared with another."""
+    key = f"hydra.{kind}.dir"
+    if source is not None and key not in map(overrides.key_of, command.overrides):
+        yield source
+        return
+    written, name = resolve_key(config, key)
+    path = Path(name).expanduser().absolute()
+    if kind == "sweep" and source is not None and path.resolve() != source.resolve():
+        raise InputError(f"a sweep continues in its own directory: leave out {key}.")
+    if "${now:" in written:
+        with fresh(path) as made:
+            yield made
+    else:
+        with nullcontext() if os.path.exists(path) else removed_if_empty(path):
+            with writing(path):
+                path.mkdir(parents=True, exist_ok=True)
+            yield path
+
+
+def _run_one(command: Command, composed: DictConfig, source: Path | None) -> None:
+    config, signals = resolve_job(composed), Signals()
+    if source is not None:
+        config["resume"] = str(source)
+    record = Record.of(config, composed.hydra, command.sources)
+    if is_follower(config):
+        run(config, Path(), record=record, signals=signals)
+        return
+    with _directory(command, composed, "run", source) as directory:
+        composed.hydra.run.dir = overrides.literal(directory)
+        composed.hydra.job.chdir = False
+        callbacks = Callbacks(composed)
+        callbacks.on_run_start(config=composed, config_name=composed.hydra.job.config_name)
+        job = run_job(
+            task_function=lambda _: run(config, directory, record=record, signals=signals),
+            config=composed,
+            job_dir_key="hydra.run.dir",
+            job_subdir_key=None,
+            hydra_context=HydraContext(command.hydra.config_loader, callbacks),
+        )
+        callbacks.on_run_end(
+            config=composed, config_name=composed.hydra.job.config_name, job_return=job
+        )
+        if isinstance(job._return_value, Exception):
+            raise job._return_value
+    print(f"{job.return_value}\nfiles     {directory}")
+    if record.status == "interrupted":
+        raise Interrupted(signals.received, f"Continue with {resume_command(directory)}")
+    if record.status == "limited":
+        print(f"continue  {resume_command(directory)}")

@@ -1,0 +1,82 @@
+"""From a finished fit to the result files of its run directory."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import OmegaConf
+
+from torchqst import io, validate
+from torchqst.analysis.quantities import parse_observables
+from torchqst.cli.config import Config
+from torchqst.errors import InputError
+from torchqst.io.atomic import atomic_write
+from torchqst.measurement import Counts
+from torchqst.pipeline import SPLITS, Pipeline, Solved, check_splits
+from torchqst.result import Result
+
+if TYPE_CHECKING:
+    from torchqst.training import TomographyModule
+
+_DEFAULTS: dict[str, Any] = {
+    "observables": None,
+    "intervals": True,
+    "splits": SPLITS,
+    "report": True,
+}
+
+
+def analysis_options(config: Config, data: Counts) -> dict[str, Any]:
+    """The group `analysis` as arguments of `Pipeline`, checked before the fit."""
+    given = config["analysis"]
+    if not isinstance(given, dict):
+        raise InputError(f"analysis must have the keys {', '.join(_DEFAULTS)}, not be {given!r}.")
+    for key in given.keys() - _DEFAULTS.keys():
+        raise InputError(f"analysis.{key} is no option here; there are: {', '.join(_DEFAULTS)}.")
+    options = _DEFAULTS | given
+    validate.flag("analysis.report", options["report"])
+    return {
+        "quantities": parse_observables(options["observables"], data.n, data.d),
+        "intervals": validate.flag("analysis.intervals", options["intervals"]),
+        "splits": check_splits("analysis.splits", options["splits"]),
+        "progress": config["trainer"].get("enable_progress_bar", True),
+    }
+
+
+def write_outputs(
+    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
+) -> Result:
+    """Write state.npz, then result.json and report.html. An unfinished fit gets no error bars."""
+    solved = Solved(module.solver.fit(), module.history, module.seconds)
+    io.save_state(directory / "state.npz", solved.fit.state, solved.fit.purification)
+    pipeline = replace(pipeline, problem=module.problem)  # on the trainer's device
+    result = pipeline.check(solved)
+    try:
+        if module.solver.done:
+            result = pipeline.estimate(result, solved)
+    finally:
+        # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
+        summary = result.to_dict() | {"provenance": module.provenance}
+        with atomic_write(directory / "result.json") as file:
+            file.write(f"{_dumps(summary)}\n".encode())
+    if (_DEFAULTS | config["analysis"])["report"]:
+        # matplotlib takes most of a second to import.
+        from torchqst.report.page import log_pictures, write_page
+
+        path = directory / "report.html"
+        pictures = write_page(path, summary, result.state, OmegaConf.to_yaml(config))
+        if module.logger is not None:
+            log_pictures(pictures, getattr(module.logger, "experiment", None), len(module.history))
+    return result
+
+
+def _dumps(value: Any, indent: str = "") -> str:
+    """Indented JSON, with each list of plain values on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(str(k))}: {_dumps(item, inner)}" for k, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return "[\n" + ",\n".join(inner + _dumps(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)

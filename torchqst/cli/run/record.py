@@ -1,0 +1,173 @@
+"""run.json: how a run was started, what its result depends on, and how far it got."""
+
+import hashlib
+import json
+import math
+import os
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchqst._compat import current_path
+from torchqst.cli.config import Config
+from torchqst.cli.hydra.mistakes import flatten
+from torchqst.cli.hydra.overrides import LIMITS, key_of, names_input, quoted
+from torchqst.cli.run.provenance import hash_file
+from torchqst.errors import InputError
+from torchqst.io.atomic import atomic_write
+
+FORMAT_VERSION = 1
+#: The groups and keys that leave the fit as it is, so that a resumed run may change them.
+_FREE = ("trainer", "checkpoint", "analysis", "resume", "overwrite")
+_SHOWN_DIFFERENCES = 3
+
+
+@dataclass(kw_only=True)
+class Origin:
+    """A command line, as much as is needed to repeat it. A sweep keeps this as sweep.json."""
+
+    overrides: list[str] = field(default_factory=list)
+    #: The values of --config-path, --config-dir and --config-name.
+    sources: dict[str, str] = field(default_factory=dict)
+    cwd: str = field(default_factory=os.getcwd)
+
+    def write(self, path: Path) -> None:
+        content = {"format_version": FORMAT_VERSION} | asdict(self)
+        with atomic_write(path) as file:
+            file.write(json.dumps(content, indent=2).encode())
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        try:
+            content = json.loads(path.read_bytes())
+            if (found := content["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format_version {found}, but this torchqst reads up to version "
+                    f"{FORMAT_VERSION}. Upgrade torchqst."
+                )
+            blank = cls()
+            values = {item.name: content[item.name] for item in fields(cls)}
+            if any(type(value) is not type(getattr(blank, k)) for k, value in values.items()):
+                raise TypeError
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is damaged, or was not written by torchqst.") from None
+        return cls(**values)
+
+
+@dataclass(kw_only=True)
+class Record(Origin):
+    #: waiting, running, finished, limited (by trainer.max_*), interrupted or failed.
+    status: str = "waiting"
+    message: str = ""
+    #: The option chosen in each group.
+    choices: dict[str, Any] = field(default_factory=dict)
+    #: The resolved config under dotted keys, and the SHA-256 of the files that it names.
+    parameters: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    #: Ties the checkpoint to this record.
+    fingerprint: str = ""
+
+    @classmethod
+    def of(
+        cls, config: Config, hydra: DictConfig | None = None, sources: dict[str, str] | None = None
+    ) -> Self:
+        """`hydra` is the config's node of that name."""
+        flat = flatten(config)
+        parameters = {
+            key: str(value) if isinstance(value, float) and not math.isfinite(value) else value
+            for key, value in flat.items()
+            if key not in ("resume", "overwrite")
+        }
+        hashes = {key: hash_file(value) for key, value in flat.items() if names_input(key)}
+        record = cls(
+            parameters=parameters,
+            files={key: value for key, value in hashes.items() if value and flat[key] is not None},
+            sources=sources or {},
+        )
+        if hydra is not None:
+            record.overrides = list(OmegaConf.to_container(hydra.overrides.task) or [])  # type: ignore[arg-type]
+            choices = hydra.runtime.choices.items()
+            record.choices = {key: value for key, value in choices if not key.startswith("hydra")}
+        return record
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the fit depends on. A file counts by its content, wherever it lies."""
+        fixed = {
+            key: current_path(value)
+            if key.endswith("_target_") and isinstance(value, str)
+            else value
+            for key, value in self.parameters.items()
+            if key.partition(".")[0] not in _FREE
+        }
+        return fixed | self.files
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        shown = {k: v for k, v in self.parameters.items() if not k.endswith("_target_")}
+        return {k: v for k, v in self.choices.items() if v != "default"} | shown
+
+    def make_fingerprint(self) -> str:
+        text = json.dumps([self.settings, self.provenance["data_sha256"]], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def differences(self, saved: "Record") -> list[str]:
+        """How the settings differ from the `saved` ones, in words."""
+        mine, theirs = self.settings, saved.settings
+        # A key that a later version added does not count, unless it was set.
+        given = {key_of(override) for override in self.overrides}
+        keys = [key for key in theirs | mine if key in theirs or key in given]
+        changed = [key for key in keys if mine.get(key) != theirs.get(key)]
+        groups = [key.partition(".")[0] for key in changed if key.endswith("._target_")]
+        found = [
+            f"{group} was {saved.choices.get(group)}, now {self.choices.get(group)}"
+            for group in groups
+        ]
+        for key in (key for key in changed if key.partition(".")[0] not in groups):
+            was, now = saved.parameters.get(key), self.parameters.get(key)
+            if key in saved.files and now is not None:
+                fault = "has other content" if key in self.files else "is no file"
+                found.append(f"{key} {now} {fault}")
+            else:
+                found.append(f"{key} was {was}, now {now}")
+        return found
+
+    def check_continues(self, saved: "Record", directory: Path) -> None:
+        if found := self.differences(saved):
+            more = len(found) - _SHOWN_DIFFERENCES
+            raise InputError(
+                f"cannot resume {directory} with other data or settings: "
+                f"{'; '.join(found[:_SHOWN_DIFFERENCES])}{f'; and {more} more' * (more > 0)}. Only "
+                "trainer, checkpoint and analysis may change. To start a new run from its state, "
+                f"use init=file init.path={directory / 'state.npz'}."
+            )
+
+    def restoring(self, saved: "Record", typed: list[str]) -> list[str]:
+        """The overrides that undo what has changed in the config files since the `saved` run.
+
+        There are none if the arguments `typed` now ask for other settings, which must be refused.
+        """
+        keys = [key for key in map(key_of, typed) if not names_input(key)]
+        if any(not key.startswith((*_FREE, "hydra")) for key in keys):
+            return []
+        return [
+            quoted(key, was) if isinstance(was, str) else f"{key}={json.dumps(was)}"
+            for key, was in saved.settings.items()
+            if self.parameters.get(key, was) != was
+            and not (names_input(key) or key.endswith("_target_"))
+        ]
+
+    def is_settled(self, saved: "Record") -> bool:
+        """Whether running this again would add nothing to the `saved` run."""
+        epochs, steps, time = (self.parameters.get(key) for key in LIMITS)
+        same_limits = [epochs, steps] == [saved.parameters.get(key) for key in LIMITS[:2]]
+        return saved.status == "finished" or (
+            saved.status == "limited" and same_limits and not time
+        )

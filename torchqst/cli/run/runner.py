@@ -1,0 +1,223 @@
+"""One reconstruction, from its config to its run directory."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+import torch
+from omegaconf import OmegaConf
+
+from torchqst import validate
+from torchqst.api import make_problem
+from torchqst.cli.config import Config, build, load_data
+from torchqst.cli.run import provenance
+from torchqst.cli.run.directory import CHECKPOINT, RECORD, check_vacant, clear_results, locked
+from torchqst.cli.run.outputs import analysis_options, write_outputs
+from torchqst.cli.run.record import Record
+from torchqst.cli.run.signals import Interrupted, Signals
+from torchqst.devices import launched_as, threads_each
+from torchqst.errors import DivergenceError, InputError, QSTError
+from torchqst.io.atomic import atomic_write
+from torchqst.pipeline import Pipeline
+from torchqst.result import Result
+
+if TYPE_CHECKING:
+    from torchqst.training import TomographyModule
+
+
+def is_follower(config: Config) -> bool:
+    """Whether srun or torchrun started this process to help with a fit that another writes."""
+    trainer = config["trainer"]
+    devices = trainer.get("devices", 1)
+    alone = trainer.get("num_nodes", 1) == 1 and (
+        len(devices) == 1 if isinstance(devices, list) else devices == 1
+    )
+    return not alone and launched_as()[1] > 0
+
+
+def run(
+    config: Config, directory: Path, *, record: Record | None = None, signals: Signals | None = None
+) -> Result | None:
+    """Fit, and write the files. A follower writes nothing and has no result.
+
+    A signal during the fit ends it early and in good order; `signals.received` then says so.
+    """
+    record, signals = record or Record.of(config), signals or Signals()
+    with signals.listening(), _memory_explained():
+        return _Run(config, directory, record, signals).complete()
+
+
+class _Run:
+    def __init__(self, config: Config, directory: Path, record: Record, signals: Signals) -> None:
+        """Checks all the input, the cheapest first, and leaves the directory untouched."""
+        self.config, self.directory, self.record, self.signals = config, directory, record, signals
+        self.overwrite = validate.flag("overwrite", config["overwrite"])
+        if not isinstance(config["checkpoint"], dict):
+            raise InputError("checkpoint is a group of keys: set checkpoint.every_seconds.")
+        self.interval = validate.number(
+            "checkpoint.every_seconds", config["checkpoint"]["every_seconds"], low=0
+        )
+        self.source = None if config["resume"] is None else Path(str(config["resume"]))
+        self.in_place = self.source is not None and self.source.resolve() == directory.resolve()
+        self.saved = None if self.source is None else Record.read(self.source / RECORD)
+        if self.source is not None and self.saved is not None:
+            record.check_continues(self.saved, self.source)
+        if not self.in_place and not is_follower(config):
+            check_vacant(directory, overwrite=self.overwrite)
+        if "SLURM_CPUS_PER_TASK" in os.environ:
+            torch.set_num_threads(threads_each(1))
+        method, schedule = build(config, "solver"), build(config, "schedule")
+        data, target = load_data(config)
+        problem = make_problem(
+            data,
+            max_bond=config["max_bond"],
+            seed=config["seed"],
+            init=build(config, "init", d=data.d),
+            schedule=schedule,
+        )
+        self.pipeline = Pipeline(problem, method, target, **analysis_options(config, data))
+
+    def complete(self) -> Result | None:
+        # Lightning takes seconds to import, so bad input is refused first.
+        from torchqst.training import TomographyModule
+        from torchqst.training.checkpoint import Checkpoints, load_checkpoint
+        from torchqst.training.events import EventLog
+        from torchqst.training.trainer import StopWhen, fit, make_trainer, silence_lightning
+
+        silence_lightning()
+        directory, record, signals = self.directory, self.record, self.signals
+        pipeline = self.pipeline
+        data, arguments = pipeline.problem.data, _instantiated(self.config["trainer"])
+        sizes = {"n": data.n, "d": data.d, "shots": data.shots}
+        checkpoints = Checkpoints(directory / CHECKPOINT, every_seconds=self.interval)
+        events = EventLog(directory, record.hyperparameters | sizes)
+        callbacks = [StopWhen(signals.should_stop), *arguments.pop("callbacks", [])]
+        if arguments.get("enable_checkpointing", True):
+            callbacks.append(checkpoints)
+        if (loggers := arguments.pop("logger", [])) is not False:
+            callbacks.append(events)
+            loggers = [events, *loggers]
+        trainer = make_trainer(directory, callbacks=callbacks, logger=loggers, **arguments)
+        self._identify(trainer.strategy.root_device, trainer.num_devices * trainer.num_nodes)
+        module = TomographyModule(
+            pipeline.problem,
+            pipeline.method,
+            target=pipeline.target,
+            fingerprint=record.fingerprint,
+        )
+        module.provenance = record.provenance
+        if is_follower(self.config):
+            with signals.deferring(lambda: None):
+                fit(trainer, module)
+            return None
+        with locked(directory):
+            if self.source is not None and (self.source / CHECKPOINT).exists():
+                module.resume_from(load_checkpoint(self.source / CHECKPOINT))
+            with self._recorded():
+                with signals.deferring(checkpoints.rescue):
+                    fit(trainer, module)
+                result, record.status = self._write_outputs(module)
+                events.log_metrics(_final_scalars(result), len(result.history))
+                events.flush()
+        return result
+
+    def _identify(self, device: torch.device, processes: int) -> None:
+        record, saved = self.record, self.saved
+        problem = self.pipeline.problem
+        record.provenance = provenance.describe(problem.data, problem.seed, device, processes)
+        record.fingerprint = record.make_fingerprint()
+        if saved is not None and saved.fingerprint:
+            if saved.provenance.get("data_sha256") != record.provenance["data_sha256"]:
+                raise InputError(
+                    f"cannot resume {self.source}: it was fitted to other data, with another "
+                    "SHA-256. Start a new run."
+                )
+            record.fingerprint = saved.fingerprint
+
+    @contextmanager
+    def _recorded(self) -> Iterator[None]:
+        """Take over the directory, and keep the record's status true whatever happens."""
+        directory, record = self.directory, self.record
+        if not self.in_place:
+            check_vacant(directory, overwrite=self.overwrite)
+            clear_results(directory)
+        record.status = "running"
+        record.write(directory / RECORD)
+        try:
+            with atomic_write(directory / "config.yaml") as file:
+                config = self.config | {"resume": None, "overwrite": False}
+                file.write(OmegaConf.to_yaml(config).encode())
+            yield
+            record.write(directory / RECORD)
+        except BaseException as error:
+            record.status = "failed" if isinstance(error, Exception) else "interrupted"
+            record.message = str(error) if isinstance(error, Exception) else ""
+            with suppress(QSTError):
+                record.write(directory / RECORD)
+            if (directory / CHECKPOINT).exists():
+                advice = f"The last checkpoint is kept; continue with {resume_command(directory)}"
+                if isinstance(error, Interrupted):
+                    raise Interrupted(error.number, advice) from None
+                if isinstance(error, QSTError) and not isinstance(
+                    error, InputError | DivergenceError
+                ):
+                    raise QSTError(f"{error} {advice}") from error
+            raise
+
+    def _write_outputs(self, module: "TomographyModule") -> tuple[Result, str]:
+        """The result and the status. A signal cuts the analysis short, but the state is saved."""
+        if not self.signals.should_stop():
+            with suppress(Interrupted):
+                result = write_outputs(self.pipeline, module, self.config, self.directory)
+                return result, "finished" if module.solver.done else "limited"
+        quick = replace(self.pipeline, intervals=False)
+        return write_outputs(quick, module, self.config, self.directory), "interrupted"
+
+
+def resume_command(directory: Path) -> str:
+    return f"torchqst {shlex.quote(f'resume={directory}')}"
+
+
+def _instantiated(trainer: Config) -> dict[str, Any]:
+    """The trainer's arguments, with objects for the nodes that have a `_target_`."""
+    arguments = dict(trainer)
+    for key in arguments.keys() & {"callbacks", "logger", "profiler"}:
+        value = arguments.pop(key)
+        if isinstance(value, dict | list):
+            try:
+                value = hydra.utils.instantiate(value, _convert_="all")
+            except hydra.errors.InstantiationException as error:
+                raise InputError(f"trainer.{key}: {' '.join(str(error).split())}") from error
+        if key == "profiler" or (key == "logger" and value is False):
+            arguments[key] = value
+        elif value is not None and not (key == "logger" and value is True):
+            arguments[key] = value if isinstance(value, list) else [value]
+    return arguments
+
+
+def _final_scalars(result: Result) -> dict[str, float]:
+    """What TensorBoard's table of runs shows: the last epoch need not be the fit's."""
+    content = result.to_dict()
+    values = {key: content[key] for key in ("seconds", "purity")} | (content.get("target") or {})
+    values |= {"loss": result.scores.fit, "bond": max(content["bond_dims"], default=1)}
+    return {
+        f"result/{key}": value for key, value in values.items() if isinstance(value, int | float)
+    }
+
+
+@contextmanager
+def _memory_explained() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        known = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+        if known or "can't allocate memory" in str(error):
+            raise QSTError(
+                "out of memory. Lower max_bond, solver.bond_cap or shots, or use a larger machine."
+            ) from error
+        raise

@@ -1,0 +1,179 @@
+"""Handing jobs to Hydra's launchers, so that they neither crowd the cores nor take others down."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext
+from omegaconf import DictConfig
+
+from torchqst import validate
+from torchqst.cli.run.directory import RECORD
+from torchqst.cli.run.record import Record
+from torchqst.cli.run.signals import Interrupted, Signals
+from torchqst.cli.sweep.job import Outcome, Task, mark
+from torchqst.devices import THREAD_VARIABLES, cores, threads_each
+from torchqst.errors import InputError, QSTError
+
+_KILLED = "its process was killed, perhaps for lack of memory."
+
+
+@dataclass(frozen=True)
+class Job:
+    number: int
+    overrides: list[str]
+    directory: Path
+    record: Record
+
+    @property
+    def processes(self) -> int:
+        devices = self.record.parameters.get("trainer.devices")
+        return max(1, devices) if isinstance(devices, int) else 1
+
+
+def launcher_kind(config: DictConfig) -> str:
+    """Basic, Joblib, Local or Slurm; or the name of another plugin."""
+    return str(config.hydra.launcher._target_).rpartition(".")[2].removesuffix("Launcher")
+
+
+def check_launcher(config: DictConfig) -> None:
+    kind, launcher = launcher_kind(config), config.hydra.launcher
+    if kind == "Joblib" and launcher.n_jobs != -1:
+        validate.integer("hydra.launcher.n_jobs", launcher.n_jobs)
+    if kind == "Slurm":
+        if shutil.which("srun") is None:
+            raise InputError(
+                "Slurm's srun is not on the PATH. Start the sweep on a cluster's login node, or "
+                "use hydra/launcher=joblib."
+            )
+        validate.integer("trainer.devices, on Slurm,", config.trainer.get("devices", 1))
+        if launcher.gpus_per_node and config.trainer.accelerator == "cpu":
+            raise InputError("the jobs would reserve GPUs and run on the CPU: add trainer=gpu.")
+
+
+class Launch:
+    def __init__(self, config: DictConfig, loader: ConfigLoader, task: Task) -> None:
+        self._config, self._task = config, task
+        self._context = HydraContext(loader, Callbacks(config))
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        """Return when all have ended; or raise `Interrupted` once those running have saved."""
+        kind = launcher_kind(self._config)
+        name = self._config.hydra.job.config_name
+        self._context.callbacks.on_multirun_start(config=self._config, config_name=name)
+        if kind == "Basic":
+            for job in jobs:
+                if number := self._launch([job])[0].signal:
+                    raise Interrupted(number)
+        elif kind in ("Joblib", "Local"):
+            workers = max(1, cores() // max(job.processes for job in jobs))
+            if kind == "Joblib" and self._config.hydra.launcher.n_jobs != -1:
+                workers = self._config.hydra.launcher.n_jobs
+            elif kind == "Local":
+                workers = max(1, workers // (self._config.hydra.launcher.cpus_per_task or 1))
+            workers = min(workers, len(jobs))
+            with self._stoppable(), _threads(threads_each(workers)):
+                (self._through_joblib if kind == "Joblib" else self._through_submitit)(
+                    jobs, workers
+                )
+        else:
+            self._on_a_cluster(jobs)
+        self._context.callbacks.on_multirun_end(config=self._config, config_name=name)
+
+    def _launch(self, jobs: Sequence[Job]) -> list[Outcome]:
+        launcher = Plugins.instance().instantiate_launcher(
+            hydra_context=self._context, task_function=self._task, config=self._config
+        )
+        returns = launcher.launch([job.overrides for job in jobs], jobs[0].number)
+        return [job.return_value for job in returns]
+
+    def _through_joblib(self, jobs: Sequence[Job], workers: int) -> None:
+        """One killed worker takes the pool with it. Then the suspects go on one at a time."""
+        from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
+
+        # With n_jobs=1, joblib would use this process; handing out one job at a time does not.
+        self._config.hydra.launcher.n_jobs = max(workers, 2)
+        self._config.hydra.launcher.batch_size = "1"
+        batches = [list(jobs)] if workers > 1 else [[job] for job in jobs]
+        while batches and not self._is_stopping():
+            batch = batches.pop()
+            try:
+                self._launch(batch)
+            except BrokenProcessPool:
+                status = [Record.read(job.directory / RECORD).status for job in batch]
+                waiting = [job for job, s in zip(batch, status, strict=True) if s == "waiting"]
+                if len(batch) == 1:
+                    self._mark_killed(batch[0])
+                elif len(waiting) == len(batch):
+                    batches += [[job] for job in batch]
+                else:
+                    batches += [[j] for j, s in zip(batch, status, strict=True) if s == "running"]
+                    batches += [waiting] if waiting else []
+        # Idle workers would keep their memory, a GPU's too, for minutes.
+        get_reusable_executor(reuse=True).shutdown()
+
+    def _through_submitit(self, jobs: Sequence[Job], workers: int) -> None:
+        """Left to itself, it would start all jobs at once."""
+        from submitit.core.utils import UncompletedJobError
+
+        def attend(job: Job) -> None:
+            try:
+                if not self._is_stopping() and (line := self._launch([job])[0].line):
+                    print(line, flush=True)
+            except UncompletedJobError:
+                self._mark_killed(job)
+
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(attend, jobs))
+
+    def _on_a_cluster(self, jobs: Sequence[Job]) -> None:
+        later = (
+            f"Jobs that were submitted go on; collect them with torchqst-report {self._task.sweep}"
+        )
+        try:
+            outcomes = self._launch(jobs)
+        except KeyboardInterrupt:
+            raise Interrupted(advice=later) from None
+        except (RuntimeError, OSError) as error:
+            reason = " ".join(str(error).split())[:300].rstrip(".")
+            raise QSTError(f"the launcher failed: {reason}. {later}") from error
+        print(*(outcome.line for outcome in outcomes if outcome.line), sep="\n")
+
+    def _mark_killed(self, job: Job) -> None:
+        if not self._is_stopping():
+            with suppress(QSTError):
+                mark(job.directory, "failed", _KILLED)
+            print(f"{self._task.label(job.directory, job.record)}: failed: {_KILLED}", flush=True)
+
+    def _is_stopping(self) -> bool:
+        return self._task.stop_file is not None and self._task.stop_file.exists()
+
+    @contextmanager
+    def _stoppable(self) -> Iterator[None]:
+        """A signal to this process reaches the workers as a file."""
+        signals, stop_file = Signals(), self._task.stop_file
+        assert stop_file is not None
+        with signals.listening(), signals.deferring(stop_file.touch):
+            yield
+        if signals.received:
+            raise Interrupted(signals.received)
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    """The processes started meanwhile have `count` threads."""
+    before = {name: os.environ.pop(name) for name in THREAD_VARIABLES if name in os.environ}
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
+    try:
+        yield
+    finally:
+        for name in THREAD_VARIABLES:
+            del os.environ[name]
+        os.environ.update(before)

@@ -1,0 +1,1 @@
+"""The files of measurements, one module a format."""

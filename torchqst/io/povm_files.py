@@ -1,0 +1,17 @@
+"""A user's own measurement, as an .npy file of local effects or of global vectors."""
+
+from torchqst.io.arrays import parse_npy
+from torchqst.io.source import FilePath, naming, read_bytes
+from torchqst.measurement import POVM, LocalPOVM, povms
+
+
+def load_povm(path: FilePath, n: int | None = None) -> LocalPOVM:
+    """The effects in an .npy: (outcomes, d, d) for each of n sites, or (n, outcomes, d, d)."""
+    with naming(path):
+        return povms.from_effects(parse_npy(read_bytes(path)), n)
+
+
+def load_vectors(path: FilePath, d: int = 2) -> POVM:
+    """The measurement of `povms.from_vectors`, for the array in a file."""
+    with naming(path):
+        return povms.from_vectors(parse_npy(read_bytes(path)), d)

@@ -1,0 +1,160 @@
+"""Measurements from arrays (shots, n), first qubit leftmost: PennyLane, Cirq, Braket, a lab."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.io.calibration import Readout, as_confusion
+from torchqst.io.record import Record, Sites
+from torchqst.io.source import shown
+from torchqst.io.text import cells
+from torchqst.measurement import POVM, Counts
+
+#: What each of several results measured: a POVM's settings in order, or one Pauli string each.
+Settings: TypeAlias = POVM | Sequence[str] | None
+#: The outcomes (rows, n) of one result and their counts (rows,).
+ReducedCounts: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+
+def counts_from_arrays(
+    shots: Mapping[str, Any] | Iterable[Any],
+    povm: Settings = None,
+    *,
+    sites: Sites = None,
+    readout: Readout = None,
+) -> Counts:
+    """Measurements from one array (shots, n) a setting, such as Braket's `result.measurements`.
+
+    `shots` maps Pauli strings to arrays; or it lists the arrays, and `povm` their settings.
+    `sites` and `readout` are as in `read_measurements`.
+
+    >>> counts_from_arrays({"XZ": [[0, 1], [0, 1]], "YZ": [[1, 1]]})
+    3 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
+    """
+    arrays, povm = by_setting(shots, povm)
+    blocks = [_block(array, f"result {index}") for index, array in enumerate(arrays)]
+    return join(blocks, povm).to_counts(sites=sites, confusion=as_confusion(readout))
+
+
+def counts_from_cirq(
+    results: Mapping[str, Any] | Iterable[Any],
+    povm: Settings = None,
+    *,
+    keys: str | Sequence[str] | None = None,
+    sites: Sites = None,
+    readout: Readout = None,
+) -> Counts:
+    """Measurements from one `cirq.Result` a setting, given as for `counts_from_arrays`.
+
+    `keys` lists the measurement keys whose columns are the sites, where a result has several.
+    """
+    listed, povm = by_setting(results, povm)
+    arrays = []
+    for index, result in enumerate(listed):
+        # run_batch wraps each result in the list of its parameter sweep.
+        if isinstance(result, Sequence) and len(result) == 1:
+            result = result[0]
+        records = getattr(result, "records", None)
+        if not isinstance(records, Mapping):
+            raise InputError(f"result {index} is a {type(result).__name__}, not a cirq.Result.")
+        names = list(records if keys is None else [keys] if isinstance(keys, str) else keys)
+        if (keys is None and len(names) != 1) or not names or not set(names) <= set(records):
+            raise InputError(
+                f"result {index} has the measurement keys {shown(list(records))}. List those of "
+                "the sites, in order, with keys=."
+            )
+        if any(records[name].shape[1] != 1 for name in names):
+            raise InputError(f"result {index} measures one key several times. Use a key once.")
+        arrays.append(np.hstack([records[name][:, 0] for name in names]))
+    return counts_from_arrays(arrays, povm, sites=sites, readout=readout)
+
+
+def counts_from_pennylane(
+    bits: Any, recipes: Any, *, sites: Sites = None, readout: Readout = None
+) -> Counts:
+    """Measurements from the arrays (shots, n) of `qml.classical_shadow`; 0, 1, 2 are X, Y, Z."""
+    bits, recipes = _block(bits, "bits")[0], _block(recipes, "recipes")[0]
+    if bits.shape != recipes.shape or not bits.size:
+        raise InputError(
+            f"bits and recipes must both be (shots, n), not {bits.shape} and {recipes.shape}."
+        )
+    if recipes.max() > 2 or bits.max() > 1:
+        raise InputError(
+            f"bits are 0 or 1 and recipes 0, 1 or 2, but they reach {bits.max()} and "
+            f"{recipes.max()}. The bits come first."
+        )
+    return Record.pauli(recipes, bits).to_counts(sites=sites, confusion=as_confusion(readout))
+
+
+def by_setting(results: Any, povm: Settings) -> tuple[list[Any], POVM | list[str]]:
+    """The results as a list, and what they measured."""
+    if isinstance(results, Mapping):
+        if povm is not None:
+            raise InputError("the keys name the bases already. Leave povm out, or pass a list.")
+        return list(results.values()), [str(basis) for basis in results]
+    if povm is None or not isinstance(povm, POVM | Iterable):
+        raise InputError(
+            "say what was measured: pass the POVM, or one Pauli string such as 'XZY' a result."
+        )
+    if not isinstance(results, Iterable):
+        raise InputError(f"expected one result a setting, not a {type(results).__name__}.")
+    if isinstance(povm, POVM):
+        return list(results), povm
+    return list(results), [povm] if isinstance(povm, str) else [str(basis) for basis in povm]
+
+
+def join(
+    blocks: list[ReducedCounts], povm: POVM | list[str], settings: Sequence[int] | None = None
+) -> Record:
+    """One record of all blocks; block i was taken in setting `settings[i]`, by default i."""
+    expected = povm.settings if isinstance(povm, POVM) else len(povm)
+    if settings is None:
+        settings = [0] * len(blocks) if expected == 1 else range(expected)
+    if not blocks or len(settings) != len(blocks) or max(settings) >= expected:
+        raise InputError(
+            f"there are {len(blocks)} results, but {expected} settings. Give one result a setting, "
+            "in the same order."
+        )
+    if isinstance(povm, POVM):
+        width = povm.width
+    else:
+        bases = cells.parse_bases(povm, lambda index: f"setting {index}")
+        width = bases.shape[1]
+    for index, (outcomes, _) in enumerate(blocks):
+        if len(outcomes) and outcomes.shape[1] != width:
+            raise InputError(
+                f"result {index} has shape {outcomes.shape}, but (shots, {width}) is needed."
+            )
+    block = np.repeat(np.arange(len(blocks)), [len(counts) for _, counts in blocks])
+    if not len(block):
+        raise InputError("there are no shots.")
+    outcomes = np.concatenate([outcomes for outcomes, _ in blocks if len(outcomes)])
+    counts = np.concatenate([counts for _, counts in blocks])
+    setting = np.asarray(settings)[block]
+
+    def place(row: int) -> str:
+        return f"result {block[row]}"
+
+    if isinstance(povm, POVM):
+        return Record(outcomes, counts, setting, povm, place)
+    return Record.pauli(bases[setting], outcomes, counts, place)
+
+
+def _block(array: Any, name: str) -> ReducedCounts:
+    try:
+        array = np.asarray(array)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths.") from None
+    if array.shape == (0,):
+        array = array.reshape(0, 1)
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be numbers (shots, n), not {array.dtype} of {array.shape}.")
+    if (array == -1).any():
+        raise InputError(
+            f"{name} holds -1, but outcomes count from 0. Turn eigenvalues into bits: (1 - x) // 2."
+        )
+    if not ((array >= 0) & (array < 2**16) & (array == np.floor(array))).all():
+        raise InputError(f"{name} must hold small whole numbers from 0.")
+    return array.astype(np.min_scalar_type(int(array.max(initial=0)))), np.ones(len(array), int)

@@ -1,0 +1,1 @@
+"""Text files as tables, and their cells as arrays."""

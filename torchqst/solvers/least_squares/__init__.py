@@ -1,0 +1,1 @@
+"""The paper's least squares: its loss, PGD and PSGD."""

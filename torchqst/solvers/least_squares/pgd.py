@@ -1,0 +1,43 @@
+"""Projected gradient descent: ρ ← P(ρ - μ∇g(ρ)), where P is TT-SVD and division by the trace."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
+
+from torchqst.solvers.base import Problem, Solver
+from torchqst.solvers.least_squares.bond_search import DescentSolver
+from torchqst.solvers.least_squares.descent import Descent, DescentOptions, Direction
+from torchqst.tensor import trains
+
+_HALVINGS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class PGD(DescentOptions):
+    """Least squares by projected gradient descent, with the exact gradient of all outcomes."""
+
+    name: ClassVar[str] = "pgd"
+
+    def start(self, problem: Problem) -> Solver:
+        return DescentSolver(problem, self, _FullDescent)
+
+
+class _FullDescent(Descent):
+    def step(self, batch: object) -> None:
+        @cache
+        def direction() -> Direction:
+            return Direction(self.train, self.conditioner, self.power, self.loss.gradient)
+
+        self.step_size = self.scheduled_step(lambda: direction().best_step(self.loss))
+        for _ in range(_HALVINGS):
+            if self.options.projection == "exact":
+                moved, self.discarded = self.loss.exact_step(self.train, self.step_size, self.bond)
+            else:
+                moved, self.discarded = direction().move(self.step_size)
+            moved = trains.unit_trace(moved)
+            excess = self.loss.excess(trains.stack(moved))
+            if excess <= self.excess or not self.problem.schedule.backtracks:
+                self.train, self.known_excess = moved, excess
+                return
+            self.step_size /= 2
+        self.step_size, self.known_excess = 0.0, self.excess

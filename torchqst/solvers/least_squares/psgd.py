@@ -1,0 +1,119 @@
+"""Projected stochastic gradient descent: a PGD step on each batch of the paper's epochs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from torchqst import validate
+from torchqst.measurement import Batch, EpochLoader
+from torchqst.measurement.loader import ZERO_ORDERS
+from torchqst.solvers.base import Problem, Solver
+from torchqst.solvers.least_squares.bond_search import DescentSolver
+from torchqst.solvers.least_squares.descent import Descent, DescentOptions, Direction
+from torchqst.tensor import trains
+
+_PAPER_BATCH = 32
+_AUTO_BATCHES = 8
+_SMALLEST_DAMPING = 1 / 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSGD(DescentOptions):
+    """Least squares on epochs of `epoch_size` outcomes (N), in batches of `batch_size` (B).
+
+    "auto" is the paper's N = 10·d²·n·r̄², and eight batches an epoch of at least 32 outcomes.
+    """
+
+    epoch_size: int | str = "auto"
+    batch_size: int | str = "auto"
+    zeros: str = "random"
+    reweight: bool = True
+    name: ClassVar[str] = "psgd"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validate.integer_or_auto("solver.epoch_size", self.epoch_size)
+        validate.integer_or_auto("solver.batch_size", self.batch_size)
+        validate.choice("solver.zeros", self.zeros, ZERO_ORDERS)
+        validate.flag("solver.reweight", self.reweight)
+
+    def start(self, problem: Problem) -> Solver:
+        return DescentSolver(problem, self, _StochasticDescent)
+
+
+class _StochasticDescent(Descent):
+    options: PSGD
+    # The state at the start of the epoch in progress, if there is one.
+    _before: trains.Train | None = None
+
+    @cached_property
+    def loader(self) -> EpochLoader:
+        data, options = self.loss.data, self.options
+        size = (
+            validate.integer_or_auto("N", options.epoch_size)
+            or 10 * data.d**2 * data.n * self.bond**2
+        )
+        rows = min(max(size, len(data)), data.povm.settings * data.povm.base**data.povm.width)
+        batch = validate.integer_or_auto("B", options.batch_size) or max(
+            _PAPER_BATCH, -(-rows // _AUTO_BATCHES)
+        )
+        return EpochLoader(
+            data,
+            size,
+            batch,
+            zeros=options.zeros,
+            reweight=options.reweight,
+            seed=self.problem.seed,
+        )
+
+    def batches(self) -> Iterator[Batch]:
+        self.loader.set_epoch(self.epoch)
+        return iter(self.loader)
+
+    def step(self, batch: Batch) -> None:
+        if self._before is None:
+            self._before = self.train
+            self.step_size = self.damping * self.scheduled_step(self._best_step)
+        problem = self.problem
+        rows, (frequency, weight) = problem.group.rows(
+            problem.data.povm,
+            batch.setting,
+            batch.outcomes,
+            np.stack([batch.frequency, batch.weight]),
+            problem.device,
+        )
+        residual = weight * (rows.values(trains.stack(self.train)) - frequency)
+
+        def gradient(cores: Tensor, left: Tensor, right: Tensor) -> Tensor:
+            return problem.group.sum(rows.adjoint(left, right, residual))
+
+        if self.options.projection == "exact":
+            moved, discarded = rows.add_to(self.train, -self.step_size * residual, self.bond)
+        else:
+            direction = Direction(self.train, self.conditioner, self.power, gradient)
+            moved, discarded = direction.move(self.step_size)
+        self.train, self.discarded = trains.unit_trace(moved), self.discarded + discarded
+
+    def _best_step(self) -> float:
+        """An epoch's batches add up to the gradient, so they take the step that suits it."""
+        direction = Direction(self.train, self.conditioner, self.power, self.loss.gradient)
+        return min(direction.best_step(self.loss), self.conditioner.unit)
+
+    def end_epoch(self) -> dict[str, float]:
+        if self.problem.schedule.backtracks and self._before is not None:
+            self.known_excess = self.loss.excess(trains.stack(self.train))
+            if self.known_excess < self.excess:
+                self.damping = min(1.0, 1.25 * self.damping)
+            else:
+                self.train, self.known_excess = self._before, self.excess
+                self.damping /= 2
+        self._before = None
+        return super().end_epoch()
+
+    def is_stationary(self, change: float, noise: float) -> bool:
+        # An epoch that was taken back changes nothing, and says only that its step was too long.
+        return super().is_stationary(change, noise) if change else self.damping < _SMALLEST_DAMPING

@@ -1,0 +1,118 @@
+"""L-BFGS one iteration at a time, with a state of plain tensors.
+
+torch.optim.LBFGS evaluates the loss anew at each call and loops over its history in Python. Here
+an iteration costs one evaluation, as a rule, and a few small matrix products.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchqst.errors import DivergenceError
+
+Function: TypeAlias = Callable[[Tensor], tuple[float, Tensor]]
+#: "x", its "value" and "gradient", the recent "steps" and gradient "changes" as rows, the last
+#: "step_size", and the number of "evaluations" so far.
+State: TypeAlias = dict[str, Any]
+
+#: Convergence is judged on what this many iterations gain together.
+EPOCH_ITERATIONS = 5
+_MEMORY = 30
+_TRIALS = 12
+_FIRST_STEP = 0.25
+
+
+def start(function: Function, x: Tensor) -> State:
+    value, gradient = function(x)
+    if not math.isfinite(value):
+        raise DivergenceError("the loss of the initial state is not finite.")
+    empty = x.new_zeros(0, len(x))
+    return {
+        "x": x,
+        "value": value,
+        "gradient": gradient,
+        "steps": empty,
+        "changes": empty,
+        "step_size": 1.0,
+        "evaluations": 1,
+    }
+
+
+def _direction(gradient: Tensor, steps: Tensor, changes: Tensor) -> Tensor:
+    """The two-loop recursion, each loop written as a triangular solve."""
+    if not len(steps):
+        return -_FIRST_STEP * gradient / gradient.abs().max().clamp_min(1)
+    products = steps @ changes.T
+    scale = products[-1, -1] / changes[-1].square().sum()
+    first = torch.linalg.solve_triangular(products, (steps @ gradient)[:, None], upper=True)[:, 0]
+    scaled = scale * (gradient - first @ changes)
+    rest = products.diagonal() * first - changes @ scaled
+    second = torch.linalg.solve_triangular(products.T, rest[:, None], upper=False)[:, 0]
+    return -(scaled + second @ steps)
+
+
+def iterate(function: Function, state: State, resolution: float = 0.0) -> State:
+    """The state after one iteration. If no step gains, its step size is 0 and its memory empty.
+
+    Steps that promise to gain less than `resolution` are not tried.
+    """
+    steps, changes = state["steps"], state["changes"]
+    direction = _direction(state["gradient"], steps, changes)
+    slope = float(direction @ state["gradient"])
+    size, evaluations = 1.0, state["evaluations"]
+    for _ in range(_TRIALS):
+        if not -slope * size > resolution:
+            break
+        x = state["x"] + size * direction
+        value, gradient = function(x)
+        evaluations += 1
+        rise = value - state["value"]
+        if rise <= 1e-4 * size * slope:
+            step, change = size * direction, gradient - state["gradient"]
+            if step @ change > 1e-8 * step.norm() * change.norm():
+                steps = torch.cat([steps[1 - _MEMORY :], step[None]])
+                changes = torch.cat([changes[1 - _MEMORY :], change[None]])
+            return {
+                "x": x,
+                "value": value,
+                "gradient": gradient,
+                "steps": steps,
+                "changes": changes,
+                "step_size": size,
+                "evaluations": evaluations,
+            }
+        # The minimum of the parabola through what is known, kept within bounds.
+        shrink = -slope * size / (2 * (rise - slope * size)) if math.isfinite(rise) else 0.0
+        size *= min(0.5, max(0.1, shrink))
+    return state | {
+        "steps": steps[:0],
+        "changes": changes[:0],
+        "step_size": 0.0,
+        "evaluations": evaluations,
+    }
+
+
+def run_epoch(
+    function: Function, state: State, iterations: int = EPOCH_ITERATIONS, resolution: float = 0.0
+) -> tuple[State, int]:
+    """The state after some iterations, and their number: fewer if no step gains at all."""
+    for done in range(1, iterations + 1):
+        had_memory = len(state["steps"]) > 0
+        state = iterate(function, state, resolution)
+        if not state["step_size"] and not had_memory:
+            return state, done
+    return state, iterations
+
+
+def minimize(function: Function, x: Tensor, *, enough: float, epochs: int) -> Tensor:
+    """Run epochs from `x` until one gains no more than `enough`."""
+    state = start(function, x)
+    for _ in range(epochs):
+        before, (state, _) = state["value"], run_epoch(function, state)
+        if before - state["value"] <= enough:
+            break
+    result: Tensor = state["x"]
+    return result
