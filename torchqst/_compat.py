@@ -19,6 +19,7 @@ MOVED = {
     "torchqst.cli.main": "torchqst.cli.commands.reconstruct",
     "torchqst.cli.report": "torchqst.cli.commands.report",
     "torchqst.cli.simulate": "torchqst.cli.commands.simulate",
+    "torchqst.io.target": "torchqst.io.targets",
     "torchqst.io.vectors": "torchqst.io.povm_files",
     "torchqst.measurement.povm": "torchqst.measurement.base",
 }

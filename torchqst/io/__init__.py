@@ -21,7 +21,7 @@ from torchqst.io.sdks.states import (
     to_qutip,
 )
 from torchqst.io.state import load_purification, load_state, save_state
-from torchqst.io.target import load_target, state_from_numpy
+from torchqst.io.targets import load_target, state_from_numpy
 
 __all__ = [
     "calibration_circuits",

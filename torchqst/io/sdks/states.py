@@ -7,7 +7,7 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.io.sdks.optional import require
 from torchqst.io.state import as_arrays, check_state
-from torchqst.io.target import pure_state, state_from_numpy
+from torchqst.states.arrays import as_mpo, from_array
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.mpo import EXACT, check_dense
 
@@ -57,7 +57,7 @@ def state_from_qiskit(source: Any) -> MPO:
         raise InputError(
             f"expected a QuantumCircuit, Statevector or DensityMatrix, not {type(source).__name__}."
         )
-    return state_from_numpy(source.reverse_qargs().data, d=_dimension(source.dims()))
+    return as_mpo(from_array(source.reverse_qargs().data, _dimension(source.dims()))[0])
 
 
 def state_from_qutip(source: Any) -> MPO:
@@ -69,7 +69,7 @@ def state_from_qutip(source: Any) -> MPO:
     d = _dimension(source.dims[0])
     if source.isoper:
         check_dense(len(source.dims[0]), d)
-    return state_from_numpy(source.full(), d=d)
+    return as_mpo(from_array(source.full(), d)[0])
 
 
 def state_from_quimb(source: Any) -> MPO:
@@ -110,7 +110,7 @@ def _from_mps(cores: list[np.ndarray]) -> MPO:
     train = [core[:, :, 0] for core in PurifiedMPO.from_mps(cores).cores]
     if not trains.log_norm(train).isfinite():
         raise InputError("the state has norm 0.")
-    return pure_state(PurifiedMPO.from_mps(trains.round_train(train, None, 100 * EXACT)[0]))
+    return as_mpo(PurifiedMPO.from_mps(trains.round_train(train, None, 100 * EXACT)[0]))
 
 
 def _unitary_part(circuit: Any) -> Any:
