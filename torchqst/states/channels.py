@@ -5,6 +5,7 @@ import torch
 
 from torchqst import validate
 from torchqst.randomness import haar_unitaries, stream
+from torchqst.states.arrays import State, as_mpo
 from torchqst.tensor import MPO
 from torchqst.tensor.mpo import as_complex
 
@@ -25,15 +26,16 @@ def kraus_operators(channel: str, strength: float, d: int) -> np.ndarray:
     return np.concatenate([keep[None], jumps])
 
 
-def apply_kraus(state: MPO, operators: np.ndarray) -> MPO:
+def apply_kraus(state: State, operators: np.ndarray) -> MPO:
     """ρ → Σ_k K_k·ρ·K_k† on each site, with `operators` (n, count, d, d)."""
+    state = as_mpo(state)
     return MPO(
         torch.einsum("kxi,aijb,kyj->axyb", kraus, core, kraus.conj())
         for kraus, core in zip(as_complex(operators, state.device), state.cores, strict=True)
     )
 
 
-def add_noise(state: MPO, strength: float, channel: str = "depolarizing") -> MPO:
+def add_noise(state: State, strength: float, channel: str = "depolarizing") -> MPO:
     """The same channel on every site.
 
     With probability `strength`, "depolarizing" replaces the site by I/d, "dephasing" removes its
@@ -43,6 +45,6 @@ def add_noise(state: MPO, strength: float, channel: str = "depolarizing") -> MPO
     return apply_kraus(state, np.broadcast_to(operators, (state.n, *operators.shape)))
 
 
-def rotate(state: MPO, *, seed: int = 0) -> MPO:
+def rotate(state: State, *, seed: int = 0) -> MPO:
     """An independent Haar-random unitary on every site."""
     return apply_kraus(state, haar_unitaries(stream(seed, "rotation"), (state.n, 1), state.d))

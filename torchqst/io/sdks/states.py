@@ -1,18 +1,19 @@
-"""States to and from Qiskit, QuTiP and quimb. Their qubit j is always site j."""
+"""States to and from Qiskit, Cirq, QuTiP and quimb. Their qubit j is always site j."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.sdks.optional import require
+from torchqst.io.sdks.qiskit.preparation import circuit_state
+from torchqst.io.source import shown
 from torchqst.io.state import as_arrays, check_state
-from torchqst.states.arrays import as_mpo, from_array
+from torchqst.states.arrays import State, as_mpo, from_array
+from torchqst.states.gates import MAX_GATE_QUBITS, Gate, prepared_state
+from torchqst.states.stabilizers import stabilizer
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.mpo import EXACT, check_dense
-
-# Up to here a circuit's state vector is small, and Aer is not needed.
-_MOST_DENSE_QUBITS = 16
 
 
 def to_numpy(state: MPO) -> np.ndarray:
@@ -45,23 +46,68 @@ def to_quimb(state: MPO) -> Any:
 def state_from_qiskit(source: Any) -> MPO:
     """A `Statevector`, a `DensityMatrix`, or the state that a circuit prepares from |0...0⟩.
 
-    Above 16 qubits a circuit is run on Aer's matrix-product-state simulator, without truncation.
+    Of a transpiled circuit, site j is the qubit j that it had before.
     """
-    qiskit, info = require("qiskit", "qiskit"), require("qiskit.quantum_info", "qiskit")
-    if isinstance(source, qiskit.QuantumCircuit):
-        source = _unitary_part(source)
-        if source.num_qubits > _MOST_DENSE_QUBITS:
-            return _simulate(source)
-        source = info.Statevector(source)
-    if not isinstance(source, info.Statevector | info.DensityMatrix):
-        raise InputError(
-            f"expected a QuantumCircuit, Statevector or DensityMatrix, not {type(source).__name__}."
-        )
-    return as_mpo(from_array(source.reverse_qargs().data, _dimension(source.dims()))[0])
+    return as_mpo(_as_state(_qiskit(source)))
 
 
 def state_from_qutip(source: Any) -> MPO:
     """A ket or a density matrix."""
+    return as_mpo(_as_state(_qutip(source)))
+
+
+def state_from_quimb(source: Any) -> MPO:
+    """A `MatrixProductState`, which is normalised, or a `MatrixProductOperator` of trace 1."""
+    return as_mpo(_quimb(source))
+
+
+def from_sdk(source: Any) -> State | np.ndarray | None:
+    """The state, vector or matrix of an SDK's object; None for anything else.
+
+    It must be asked before NumPy, which would take Qiskit's vectors in their reversed order.
+    """
+    if isinstance(source, np.ndarray):
+        return None
+    packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    for package, read in (
+        ("qiskit", _qiskit),
+        ("qutip", _qutip),
+        ("quimb", _quimb),
+        ("cirq", _cirq),
+    ):
+        if package in packages:
+            found = read(source)
+            return found.array if isinstance(found, _Dense) else found
+    if "braket" in packages and hasattr(source, "to_ir"):
+        raise InputError('give a Braket circuit as its text, circuit.to_ir("OPENQASM").source.')
+    return None
+
+
+class _Dense(NamedTuple):
+    array: np.ndarray
+    d: int
+
+
+def _as_state(found: State | _Dense) -> State:
+    return from_array(*found) if isinstance(found, _Dense) else found
+
+
+def _qiskit(source: Any) -> State | _Dense:
+    qiskit, info = require("qiskit", "qiskit"), require("qiskit.quantum_info", "qiskit")
+    if isinstance(source, qiskit.QuantumCircuit):
+        return circuit_state(source)
+    if isinstance(source, info.StabilizerState):
+        labels = source.clifford.to_labels(mode="S")
+        return stabilizer(label[0] + label[:0:-1] for label in labels)
+    if not isinstance(source, info.Statevector | info.DensityMatrix):
+        raise InputError(
+            "expected a QuantumCircuit, Statevector, DensityMatrix or StabilizerState, not "
+            f"{type(source).__name__}."
+        )
+    return _Dense(source.reverse_qargs().data, _dimension(source.dims()))
+
+
+def _qutip(source: Any) -> _Dense:
     if not isinstance(source, require("qutip", "qutip").Qobj) or not (
         source.isket or source.isoper
     ):
@@ -69,11 +115,38 @@ def state_from_qutip(source: Any) -> MPO:
     d = _dimension(source.dims[0])
     if source.isoper:
         check_dense(len(source.dims[0]), d)
-    return as_mpo(from_array(source.full(), d)[0])
+    return _Dense(source.full(), d)
 
 
-def state_from_quimb(source: Any) -> MPO:
-    """A `MatrixProductState`, which is normalised, or a `MatrixProductOperator` of trace 1."""
+def _cirq(circuit: Any) -> State:
+    """The sites are the circuit's qubits, sorted as Cirq sorts them."""
+    cirq = require("cirq", "cirq")
+    if not isinstance(circuit, cirq.AbstractCircuit):
+        raise InputError(f"expected a cirq.Circuit, not a {type(circuit).__name__}.")
+    if cirq.is_parameterized(circuit):
+        raise InputError("the circuit has free parameters. Bind them with resolve_parameters.")
+    sites = {qubit: site for site, qubit in enumerate(sorted(circuit.all_qubits()))}
+    if any(qubit.dimension != 2 for qubit in sites):
+        raise InputError("circuits are simulated on qubits only. Give the state's vector.")
+    if not circuit.are_all_measurements_terminal():
+        raise InputError("the circuit measures before its end, so it prepares no one pure state.")
+
+    def is_plain(step: Any) -> bool:
+        small = len(step.qubits) <= 3 and cirq.has_unitary(step)
+        return small or isinstance(step.gate, cirq.MeasurementGate)
+
+    gates = []
+    for step in cirq.decompose(circuit, keep=is_plain, on_stuck_raise=None):
+        if cirq.has_unitary(step) and len(step.qubits) <= MAX_GATE_QUBITS:
+            gates.append(Gate(cirq.unitary(step), tuple(sites[qubit] for qubit in step.qubits)))
+        elif not isinstance(step.gate, cirq.MeasurementGate):
+            raise InputError(
+                f"{shown(step)} is not a gate on a few qubits. Give the state's array."
+            )
+    return prepared_state(gates, range(len(sites)))
+
+
+def _quimb(source: Any) -> State:
     tensors = require("quimb.tensor", "quimb")
     pure = isinstance(source, tensors.MatrixProductState)
     if not (pure or isinstance(source, tensors.MatrixProductOperator)):
@@ -106,50 +179,8 @@ def _dimension(dims: Any) -> int:
     return int(dims[0])
 
 
-def _from_mps(cores: list[np.ndarray]) -> MPO:
+def _from_mps(cores: list[np.ndarray]) -> PurifiedMPO:
     train = [core[:, :, 0] for core in PurifiedMPO.from_mps(cores).cores]
     if not trains.log_norm(train).isfinite():
         raise InputError("the state has norm 0.")
-    return as_mpo(PurifiedMPO.from_mps(trains.round_train(train, None, 100 * EXACT)[0]))
-
-
-def _unitary_part(circuit: Any) -> Any:
-    """The circuit without its final measurements; any other random step is refused."""
-    gate = require("qiskit.circuit", "qiskit").Gate
-    if circuit.parameters:
-        raise InputError("the circuit has free parameters. Bind them with assign_parameters.")
-
-    def check(part: Any, wires: list[int], touched: set[int]) -> None:
-        for step in part.data:
-            qubits = [wires[part.find_bit(qubit).index] for qubit in step.qubits]
-            if step.name in ("barrier", "delay") or (
-                step.name == "reset" and touched.isdisjoint(qubits)
-            ):
-                continue
-            if isinstance(step.operation, gate) or not hasattr(step.operation, "definition"):
-                touched.update(qubits)
-            elif step.operation.definition is None:
-                raise InputError(
-                    f"the circuit contains {step.name}, so it prepares no one pure state. Pass its "
-                    "DensityMatrix instead."
-                )
-            else:
-                check(step.operation.definition, qubits, touched)
-
-    circuit = circuit.remove_final_measurements(inplace=False)
-    check(circuit, list(range(circuit.num_qubits)), set())
-    return circuit
-
-
-def _simulate(circuit: Any) -> MPO:
-    qiskit, aer = require("qiskit", "qiskit"), require("qiskit_aer", "qiskit")
-    circuit = qiskit.transpile(circuit, basis_gates=["u", "cx"], optimization_level=0)
-    circuit.save_matrix_product_state(label="mps")
-    simulator = aer.AerSimulator(method="matrix_product_state", enable_truncation=False)
-    result = simulator.run(circuit, shots=1).result()
-    if not result.success:
-        raise InputError(f"Aer could not simulate the circuit: {result.status}")
-    # Vidal's form: Γ[site][level] is (left, right), with the Schmidt values λ on the bonds.
-    gammas, lambdas = result.data(0)["mps"]
-    weights = [*lambdas, np.ones(1)]
-    return _from_mps([np.stack(g, axis=1) * w for g, w in zip(gammas, weights, strict=True)])
+    return PurifiedMPO.from_mps(trains.round_train(train, None, 100 * EXACT)[0])

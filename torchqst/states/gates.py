@@ -1,0 +1,136 @@
+"""The state that a list of gates on any qubits prepares from |0…0⟩, as an MPS."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchqst import limits, validate
+from torchqst.errors import InputError
+from torchqst.tensor import PurifiedMPO, linalg, trains
+from torchqst.tensor.mpo import EXACT, as_complex
+from torchqst.tensor.trains import Train
+
+#: The largest bond of a state that is built from gates or stabilizers.
+MAX_BOND = 256
+#: The most qubits that one gate's matrix may act on.
+MAX_GATE_QUBITS = 8
+# Up to here the vector is quicker than the MPS, whose bond cannot pass MAX_BOND.
+_MOST_DENSE_QUBITS = 16
+# Angles that were printed with eight digits leave Schmidt values below this.
+_CUTOFF = 1e-7
+# Work is counted as bond³ on each site that a gate spans. The limit is about a minute.
+_MOST_WORK = 2e10
+_LEAST_WORK_A_SITE = 5e4
+
+
+class Gate(NamedTuple):
+    """A unitary on `qubits`, the first of which is its most significant factor."""
+
+    matrix: np.ndarray
+    qubits: tuple[int, ...]
+
+
+def prepared_state(gates: Sequence[Gate], sites: Sequence[int]) -> PurifiedMPO:
+    """The state of the qubits `sites`, in that order, after the gates.
+
+    Other qubits are traced out. The result has Kraus dimension 1 unless they are entangled with
+    the sites.
+    """
+    n = validate.integer("the number of qubits", len(sites), maximum=limits.MAX_SITES)
+    others = sorted({qubit for gate in gates for qubit in gate.qubits} - set(sites))
+    place = {qubit: index for index, qubit in enumerate([*sites, *others])}
+    placed = [Gate(m, tuple(place[q] for q in qubits)) for m, qubits in gates if qubits]
+    run = _run_vector if len(place) <= _MOST_DENSE_QUBITS else _run_chain
+    cores, _ = trains.right_orthogonalize(run(placed, len(place)))
+    # The cores after the last site are isometries, so its right bond purifies the sites.
+    return PurifiedMPO([*(core[:, :, None] for core in cores[: n - 1]), cores[n - 1][..., None]])
+
+
+def _run_vector(gates: Sequence[Gate], n: int) -> Train:
+    _check_work(sum(len(gate.matrix) for gate in gates) * 2**n)
+    vector = np.eye(1, 2**n, dtype=complex).reshape([2] * n)
+    for matrix, qubits in gates:
+        front = np.moveaxis(vector, qubits, range(len(qubits)))
+        front = (matrix @ front.reshape(len(matrix), -1)).reshape(vector.shape)
+        vector = np.moveaxis(front, range(len(qubits)), qubits)
+    return trains.tt_svd(as_complex(vector), None, _CUTOFF)[0]
+
+
+def _run_chain(gates: Sequence[Gate], n: int) -> Train:
+    spans = sum(max(qubits) - min(qubits) for _, qubits in gates)
+    work = spans * _LEAST_WORK_A_SITE
+    _check_work(work)
+    cores, centre = [as_complex(np.eye(2, 1)[None])] * n, 0
+    for matrix, qubits in gates:
+        first, last = min(qubits), max(qubits)
+        if first == last:
+            cores[first] = as_complex(matrix) @ cores[first]
+            continue
+        operator = _as_chain(matrix, qubits)
+        span = cores[first : last + 1]
+        sizes = [
+            max(len(o) * len(c), o.shape[3] * c.shape[2])
+            for o, c in zip(operator, span, strict=True)
+        ]
+        goal = min(max(centre, first), last)
+        work += sum(size**3 for size in sizes) + abs(goal - centre) * _LEAST_WORK_A_SITE / 4
+        _check_work(work)
+        _move_centre(cores, centre, goal)
+        cores[first : last + 1], centre = _applied(operator, cores[first : last + 1]), last
+        if max(trains.bond_dims(cores[first : last + 1])) > MAX_BOND:
+            raise InputError(
+                f"the circuit entangles too much for an MPS: between sites {first} and {last} the "
+                f"bond passes the limit of {MAX_BOND}."
+            )
+    return trains.round_train(cores, None, _CUTOFF)[0]
+
+
+def _check_work(work: float) -> None:
+    if work > _MOST_WORK:
+        raise InputError(
+            "the circuit is above the limit of what is simulated: it has too many gates, or gates "
+            "between too distant qubits. Simulate it elsewhere, and give its vector or MPS."
+        )
+
+
+def _as_chain(matrix: np.ndarray, qubits: tuple[int, ...]) -> Train:
+    """The gate as cores (left, row, column, right), with identities on the qubits between."""
+    count = len(qubits)
+    axes = [axis for index in np.argsort(qubits) for axis in (index, count + index)]
+    paired = matrix.reshape([2] * (2 * count)).transpose(axes).reshape([4] * count)
+    own = dict(zip(sorted(qubits), trains.tt_svd(as_complex(paired), None, EXACT)[0], strict=True))
+    chain: Train = []
+    for site in range(min(qubits), max(qubits) + 1):
+        if site in own:
+            chain.append(own[site].unflatten(1, (2, 2)))
+        else:
+            bond = chain[-1].shape[3]
+            chain.append(as_complex(np.einsum("ab,ij->aijb", np.eye(bond), np.eye(2))))
+    return chain
+
+
+def _applied(operator: Train, cores: Train) -> Train:
+    """A stretch of the chain that holds its centre, after a gate. The centre ends on the right."""
+    left, right = len(cores[0]), cores[-1].shape[2]
+    product = [
+        torch.einsum("aijb,ljr->alibr", gate, core).flatten(3).flatten(0, 1)
+        for gate, core in zip(operator, cores, strict=True)
+    ]
+    # With its outer bonds counted among the site indices, the stretch is a train of its own.
+    product[0], product[-1] = product[0].flatten(0, 1)[None], product[-1].flatten(1)[..., None]
+    rounded, _ = trains.round_train(product, None, _CUTOFF)
+    rounded[0], rounded[-1] = rounded[0].reshape(left, 2, -1), rounded[-1].reshape(-1, 2, right)
+    return rounded
+
+
+def _move_centre(cores: Train, start: int, stop: int) -> None:
+    for site in range(start, stop):
+        q, r = linalg.qr(cores[site].flatten(0, 1))
+        cores[site] = q.unflatten(0, (-1, 2))
+        cores[site + 1] = torch.tensordot(r, cores[site + 1], dims=1)
+    for site in range(start, stop, -1):
+        q, r = linalg.qr(cores[site].flatten(1).T)
+        cores[site] = q.T.unflatten(1, (2, -1))
+        cores[site - 1] = cores[site - 1] @ r.T
