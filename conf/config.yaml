@@ -22,9 +22,11 @@ seed: 0
 # The bond r̄ of the fitted MPO, or auto to choose it on held-out shots.
 max_bond: auto
 
-# What to compare the fit with: a named state, a state.npz, or an .npy vector or density matrix.
-# In a simulation, the simulated state.
+# What to compare the fit with: a named state, or a file with a state.npz, a vector, a density
+# matrix, an OpenQASM circuit or stabilizers. In a simulation, the simulated state.
 target: null
+target_order: given # or reversed, if it lists the last site first, as Qiskit's arrays do
+target_conjugate: false
 
 # Applied to any simulated state: a random unitary on each site, then a channel on each site.
 state:
@@ -64,7 +66,7 @@ hydra:
         seed            the same seed gives the same state
         data.path       counts or shots: CSV, text, JSON or NPZ
         readout.path    readout calibration counts
-        target          a named state, a state.npz or an .npy to compare the fit with
+        target          to compare the fit with: a name, a state, a circuit or stabilizers
         hydra.run.dir   where the files go; by default outputs/DATE_TIME
 
       Groups (GROUP=OPTION):

@@ -17,6 +17,7 @@ OPTIONS = sorted(
 NEEDS = {
     "init=file": ["init.path=state.npz"],
     "state=file": ["state.path=state.npz"],
+    "state=graph": ["state.edges=[[0,1]]"],
     "povm=file": ["povm.path=effects.npy"],
     "povm=global_file": ["povm.path=vectors.npy"],
     "schedule=theorem": ["povm=mub"],

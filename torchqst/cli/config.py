@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,12 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchqst import io, states, validate
-from torchqst.cli import inputs
-from torchqst.cli.hydra.paths import CONF
+from torchqst.cli import inputs, targets
 from torchqst.cli.hydra.resolvers import register_resolvers
-from torchqst.errors import InputError
+from torchqst.errors import InputError, Notice
+from torchqst.io.targets import read_target
 from torchqst.measurement import POVM, Counts, simulate
 from torchqst.solvers.initialization import GivenInit
+from torchqst.states.arrays import State, as_mpo, as_mps
 from torchqst.tensor import MPO
 
 Config: TypeAlias = dict[str, Any]
@@ -88,13 +90,18 @@ def init_from_file(path: str, d: int) -> GivenInit:
 
 
 def make_state(config: Config) -> MPO:
-    """The state to simulate: the group's own, then rotated, then with noise."""
+    """The state to simulate."""
+    return as_mpo(_build_state(config))
+
+
+def _build_state(config: Config) -> State:
+    """The group's own state, then rotated, then with noise."""
     options = dict(config["state"])
     noise, channel, rotate = (options.pop(key) for key in ("noise", "channel", "rotate"))
     if options.get("bond") == "max_bond":
         bond = validate.integer_or_auto("max_bond", config["max_bond"]) or 4
         options["bond"] = int(bond**0.5) ** 2
-    state: MPO = build(
+    state: State = build(
         {"state": options}, "state", n=config["n"], d=config["d"], seed=config["seed"]
     )
     if validate.flag("state.rotate", rotate):
@@ -124,19 +131,23 @@ def load_data(config: Config) -> tuple[Counts, MPO | None]:
     else:
         maker = _povm_maker(config, config["d"]) if config["povm"]["_target_"] else None
         data = inputs.read_data(config["data"], config["readout"], maker)
-    return data, truth if config["target"] is None else _make_target(config, data)
+    return data, truth if config["target"] is None else as_mpo(make_target(config, data)[0])
 
 
-def _make_target(config: Config, data: Counts) -> MPO:
+def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:
+    """The state that `target` names, and the warnings about it."""
     name = str(config["target"])
-    named = {path.stem: path for path in sorted((CONF / "state").glob("*.yaml"))}
-    del named["file"]
-    if name in named:
-        defaults = OmegaConf.merge(
-            OmegaConf.load(CONF / "config.yaml").state, OmegaConf.load(named[name])
+    source: Path | State = Path(name)
+    if (node := targets.named_state(config)) is not None:
+        source = as_mps(_build_state(config | {"state": node, "n": data.n, "d": data.d}))
+    elif not Path(name).suffix and not os.path.exists(os.path.expanduser(name)):
+        raise InputError(
+            f"target '{name}' is neither a file nor one of {', '.join(targets.names())}."
         )
-        assert isinstance(defaults, DictConfig)
-        return make_state(config | {"state": resolve(defaults), "n": data.n, "d": data.d})
-    if not Path(name).suffix:
-        raise InputError(f"target '{name}' is neither a file nor one of {', '.join(named)}.")
-    return state_from_file(name, data.d)
+    return read_target(
+        source,
+        n=data.n,
+        d=data.d,
+        order=config.get("target_order", "given"),
+        conjugate=config.get("target_conjugate", False),
+    )

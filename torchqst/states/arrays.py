@@ -77,17 +77,18 @@ def unrounded(source: Any, d: int) -> np.ndarray:
     trace = values.sum()
     if values[0] < -noise or abs(trace - 1) > min(size * step / 2, 2 * _MOST_ROUNDING) + _FINEST:
         return matrix
-    top = vectors[:, -1]
-    if abs((matrix - np.outer(top, top.conj())).view(float)).max() < 0.75 * step:
-        return top
-    if values[0] < -100 * EXACT:
+
+    def rebuilt(weights: np.ndarray) -> np.ndarray:
+        return (vectors * weights / weights.sum()) @ vectors.conj().T
+
+    small = values <= noise
+    if not small.all() and abs((matrix - rebuilt(values * ~small)).view(float)).max() < 0.75 * step:
+        values[small] = 0  # a state of lower rank has the same digits
+    elif values[0] < -100 * EXACT:
         # Eigenvalues within the noise are known only by their sum, and only if that stands out.
-        small = values <= noise
         rest = min(values[small].sum(), 1 - values[~small].sum())
         values[small] = rest / small.sum() if rest > noise else 0
-    if np.count_nonzero(values) == 1:
-        return top
-    return (vectors * values / values.sum()) @ vectors.conj().T
+    return vectors[:, -1] if np.count_nonzero(values) == 1 else rebuilt(values)
 
 
 def _last_digit(array: np.ndarray) -> float:
@@ -96,7 +97,7 @@ def _last_digit(array: np.ndarray) -> float:
     parts = parts[parts > _FINEST / 100]
     decades = 10 ** np.floor(np.log10(parts * (1 + _FINEST)))
     steps = [_place(parts), _place(parts / decades) * decades.max(initial=0)]
-    return float(np.clip(min(filter(None, steps), default=0), _FINEST, _COARSEST))
+    return float(np.clip(max(steps), _FINEST, _COARSEST))
 
 
 def _place(values: np.ndarray) -> float:

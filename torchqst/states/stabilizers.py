@@ -132,7 +132,7 @@ def ring(n: int, d: int = 2) -> PurifiedMPO:
     """The graph state of a closed chain.
 
     Args:
-        n: The number of qubits, at least 3.
+        n: The number of qubits, at least 2.
         d: The dimension of a site, which must be 2.
 
     Returns:
@@ -142,7 +142,7 @@ def ring(n: int, d: int = 2) -> PurifiedMPO:
         >>> round(ring(5).to_mpo().expectation("XZIIZ"), 6)
         1.0
     """
-    n = validate.integer("n", n, minimum=3, maximum=limits.MAX_SITES)
+    n = validate.integer("n", n, minimum=2, maximum=limits.MAX_SITES)
     return graph(n, [(site, (site + 1) % n) for site in range(n)], d)
 
 

@@ -71,7 +71,7 @@ def joined(array: np.ndarray) -> np.ndarray:
     real = array.real.astype(float)
     if array.ndim == 3 and array.shape[2] == 2 and array.shape[0] == array.shape[1] > 2:
         return real[..., 0] + 1j * real[..., 1]
-    if array.ndim != 2 or not array.size or abs(real).max() > 1 + _ROUNDING:
+    if array.ndim != 2 or not array.size or abs(real).max() > 1e100:
         return array
     rows, columns = array.shape
     if rows == columns and (rows != 2 or _is_density(real)):

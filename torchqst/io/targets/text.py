@@ -57,15 +57,12 @@ def stabilizers(lines: list[tuple[int, str]]) -> list[str] | None:
     """The Pauli strings, one a line or in a list; None if the text does not start with one."""
     items = (item.strip() for _, line in lines for item in re.split(r"[,;\[\]]", line))
     first = next(filter(None, items), "")
-    if not (is_pauli_string(first) and re.search("(?i)[xyz]", first)) and not re.fullmatch(
-        "[+]?[I_]+", first
-    ):
-        return None
-    found = [first, *filter(None, items)]
     # Spaces part the letters of one string, as in "X Z I", or whole strings, as in "XZ ZX".
-    if len(found) == 1 and re.fullmatch(r"(?i)([+-]?[IXYZ_]{2,}(\s+|$))+", first):
-        return first.split()
-    return found
+    is_list = re.fullmatch(r"(?i)([+-]?[IXYZ_]{2,}(\s+|$))+", first)
+    if not (is_list or is_pauli_string(first)) or first.lstrip("+-") == "i":
+        return None
+    rest = list(filter(None, items))
+    return first.split() if is_list and not rest else [first, *rest]
 
 
 def table(lines: list[tuple[int, str]]) -> np.ndarray:

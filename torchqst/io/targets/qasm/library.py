@@ -92,6 +92,7 @@ _PLAIN = {
     "iswap": _fixed(np.diag([1, 1j, 1j, 1])[[0, 2, 1, 3]]),
     "ecr": _fixed((_pauli("XI") - _pauli("YX")) / np.sqrt(2)),
     "cu": Builtin(4, lambda *angles: controlled(np.exp(1j * angles[3]) * _u(*angles[:3]))),
+    "rc3x": _fixed(scipy.linalg.block_diag(np.eye(12), 1j * _Z, 1j * _Y)),
     "rccx": _fixed(scipy.linalg.block_diag(_I, _I, _Z, _Y)),
 }
 GATES = {name: gate for names, gate in _PLAIN.items() for name in names.split()}
