@@ -6,3 +6,4 @@ bond_cap: 256 # the largest bond that max_bond=auto tries
 tolerance: 0.002
 max_iterations: 1000 # at each size
 precision: auto # or single, double
+max_seconds: null # then the search ends with the best state so far, and a warning

@@ -10,7 +10,7 @@ from tests import dense
 from torchqst import povms
 from torchqst.analysis.direct.local import compare_locally, direct_expectation, direct_purity
 from torchqst.analysis.direct.reduced_counts import ReducedCounts
-from torchqst.analysis.marginals import Marginals
+from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import parse_quantity
 from torchqst.measurement.readout import fold_readout

@@ -16,7 +16,7 @@ from scipy.special import chdtri
 
 from torchqst.analysis import observables
 from torchqst.analysis.checks.goodness_of_fit import FALSE_ALARMS
-from torchqst.analysis.marginals import Marginals
+from torchqst.correlations.marginals import Marginals
 from torchqst.errors import InputError
 from torchqst.result import Result
 from torchqst.tensor import MPO

@@ -62,6 +62,8 @@ class Fit:
     purification: PurifiedMPO | None = None
     #: The same fit before it saw the held-out shots, and those shots.
     validation: tuple[MPO, Counts] | None = None
+    #: How the model was chosen, in plain values for result.json.
+    search: dict[str, Any] | None = None
 
 
 class Stage(ABC):
@@ -157,7 +159,7 @@ class Solver(ABC):
                     f"{planned}. Resume with the settings and the version of torchqst that wrote "
                     "it, or start a new run from its state with init=file."
                 )
-            self.stages[-1].load_state_dict(_to(saved, self.problem.device))
+            self.stages[-1].load_state_dict(to_device(saved, self.problem.device))
         self.epoch = state["epoch"]
         if self.stage.done:
             self._advance()
@@ -178,9 +180,9 @@ class Method(Protocol):
     def start(self, problem: Problem) -> Solver: ...
 
 
-def _to(value: Any, device: torch.device) -> Any:
+def to_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, dict):
-        return {key: _to(item, device) for key, item in value.items()}
+        return {key: to_device(item, device) for key, item in value.items()}
     if isinstance(value, list):
-        return [_to(item, device) for item in value]
+        return [to_device(item, device) for item in value]
     return value.to(device) if isinstance(value, torch.Tensor) else value

@@ -1,11 +1,16 @@
 """The processes that share one fit."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchqst.measurement import POVM
 from torchqst.measurement.base import Rows
+
+T = TypeVar("T")
 
 
 class Group:
@@ -19,6 +24,18 @@ class Group:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over all processes, the same to the bit on each."""
+        return tensor
+
+    def agree(self, decide: Callable[[], T]) -> T:
+        """What `decide` gives on the first process, which alone calls it.
+
+        On mixed hardware the processes differ in the last bit, and would drift apart if each
+        chose its own step. The result should hold no tensor: see `broadcast`.
+        """
+        return decide()
+
+    def broadcast(self, tensor: Tensor) -> Tensor:
+        """The first process's `tensor`."""
         return tensor
 
     def share(self, count: int) -> slice:

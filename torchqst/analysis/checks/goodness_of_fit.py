@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, window_width
-from torchqst.analysis.marginals import Marginals
+from torchqst.correlations.marginals import Marginals
 from torchqst.errors import listed
 from torchqst.measurement import Counts
 from torchqst.solvers.base import Fit

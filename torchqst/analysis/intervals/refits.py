@@ -16,7 +16,8 @@ from torchqst.measurement import Counts
 from torchqst.randomness import stream
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood import lbfgs
-from torchqst.solvers.likelihood.models import Purification
+from torchqst.solvers.likelihood.models.model import Chain, Model
+from torchqst.solvers.likelihood.models.size import Size
 from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, Term, on_parameters
 from torchqst.tensor import MPO, PurifiedMPO
 
@@ -74,15 +75,15 @@ class Refits:
     ) -> None:
         self.data, self.device = data, start.cores[0].device
         kraus = max(start.kraus, min(data.d**2, _LARGEST_KRAUS))
-        self.model = Purification(data.n, data.d, max([2, *start.bond_dims]), kraus, self.device)
+        self.model = Model(Size((1, *(max(2, b) for b in start.bond_dims), 1), kraus), data.d, self.device)
         self._states: dict[Tensor, MPO] = {}
         everything = self._likelihood(data)
         hidden = None if progress else True  # None: hidden unless on a terminal
         with tqdm(
             desc="error bars", total=3 + 2 * splits, unit=" refits", leave=False, disable=hidden
         ) as bar:
-            x = self.model.parameters(start, 0.2, stream(seed, "wide model"))
-            wide = self.model.purification(self._refit(everything, x, rounds=2 * _MOST_ROUNDS))
+            x = self.model.parameters(Chain.of(start), 0.2, stream(seed, "wide model"))
+            wide = self.model.chain(self._refit(everything, x, rounds=2 * _MOST_ROUNDS))
             #: The fit to all shots, its scaling renewed for the weights that its bonds now have.
             self.centre = self.model.parameters(wide, 0.0, stream(seed, "centre"))
             self._loss = everything.value(self.model.train(self.centre))
@@ -101,7 +102,7 @@ class Refits:
                     bar.update()
 
     def state(self, x: Tensor) -> MPO:
-        entries = (len(self.halves) + 3) * self.data.n * self.data.d**2 * self.model.kappa**4
+        entries = (len(self.halves) + 3) * self.data.n * self.data.d**2 * self.model.size.kappa**4
         if entries > _CACHED_ENTRIES:
             return self.model.purification(x).to_mpo()
         if x not in self._states:
@@ -137,7 +138,7 @@ class Refits:
 
     def _site_purity(self, train: Tensor) -> Tensor:
         """The sum of the purities of the site maps' Choi matrices."""
-        return train.square().sum() / self.model.kappa**2
+        return train.square().sum() / self.model.size.kappa**2
 
     def _refit(
         self,

@@ -12,7 +12,7 @@ from torchqst.analysis.comparison import fidelity_with, is_pure
 from torchqst.analysis.direct.local import Direct, direct_expectation, direct_purity
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.analysis.intervals.samples import Interval, Samples, close
-from torchqst.analysis.marginals import Marginals
+from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import Quantity, parse_quantity
 from torchqst.measurement import Counts
@@ -133,7 +133,7 @@ class Uncertainty:
         cores = target.to_train()
         overlaps = [refits.state(x).inner(target) for x in (refits.centre, refits.purest.x)]
         log_scale = math.log(max(*overlaps, 0.1 * target.purity(), 1e-300))
-        bonds = [refits.model.kappa**2] * (target.n - 1)
+        bonds = [refits.model.size.kappa**2] * (target.n - 1)
 
         def overlap(train: Tensor) -> Tensor:
             sign, log_modulus = trains.log_inner(trains.unstack(train, bonds), cores)

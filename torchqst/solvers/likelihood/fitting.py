@@ -1,37 +1,30 @@
-"""One maximisation of the likelihood at one size and penalty."""
+"""One maximisation of the likelihood in one model."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchqst.solvers.base import Stage
-from torchqst.solvers.likelihood import lbfgs
-from torchqst.solvers.likelihood.models import Purification
+from torchqst.solvers.likelihood import decisions, lbfgs
+from torchqst.solvers.likelihood.models.model import Chain, Model
 from torchqst.solvers.likelihood.objectives import Likelihood, Objective, Penalized, on_parameters
 from torchqst.tensor import MPO, PurifiedMPO
-
-
-class Size(NamedTuple):
-    kappa: int
-    kraus: int
-    penalty: float
 
 
 class LikelihoodFit(Stage):
     """L-BFGS until an epoch gains less than `tolerance` nats a degree of freedom, over all shots.
 
-    With `rival`, the held-out loss to beat, it also gives up once it is behind and falling back,
-    or far behind and slow.
+    With `rival`, the held-out loss to beat, it also gives up once it cannot catch up.
     """
 
     saved = ("x", "optimizer", "iterations", "loss", "score", "converged", "evaluations")
 
     def __init__(
         self,
-        size: Size,
-        model: Purification,
+        model: Model,
         x: Tensor,
         likelihood: Likelihood,
         held_out: Likelihood | None,
@@ -39,14 +32,15 @@ class LikelihoodFit(Stage):
         tolerance: float,
         max_iterations: int,
         rival: float = math.inf,
+        stop: Callable[[], bool] = bool,
     ) -> None:
-        self.size, self.model, self.x = size, model, x
+        self.size, self.model, self.x = model.size, model, x
         self.likelihood, self.held_out = likelihood, held_out
-        self.tolerance, self.max_iterations, self.rival = tolerance, max_iterations, rival
-        shots = likelihood.data.shots
-        self.label = f"κ={size.kappa} K={size.kraus} penalty={size.penalty:g}, {shots:,} shots"
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+        self.rival, self.stop = rival, stop
+        self.label = f"{self.size.name}, {likelihood.data.shots:,} shots"
         # Further Kraus operators add parameters, but mostly ones that positivity holds near 0.
-        self.freedom = model.degrees_of_freedom * min(1, 2 / size.kraus)
+        self.freedom = model.degrees_of_freedom * min(1, 2 / self.size.kraus)
         self.optimizer: lbfgs.State | None = None
         self.iterations = self.evaluations = 0
         #: The penalised loss and the held-out loss at the end of the last epoch.
@@ -60,15 +54,21 @@ class LikelihoodFit(Stage):
         function = on_parameters(self.model, objective)
         state = self.optimizer or lbfgs.start(function, self.x)
         self.loss = state["value"]
-        resolution = 0.01 * self.tolerance * self.freedom / self.likelihood.data.shots
-        iterations = min(lbfgs.EPOCH_ITERATIONS, self.max_iterations - self.iterations)
-        state, iterations = lbfgs.run_epoch(function, state, iterations, resolution)
+        state, iterations = lbfgs.run_epoch(
+            function,
+            state,
+            min(lbfgs.EPOCH_ITERATIONS, self.max_iterations - self.iterations),
+            resolution=0.01 * self.tolerance * self.freedom / self.likelihood.data.shots,
+            group=self.likelihood.group,
+            stop=self.stop,
+        )
         self.iterations += iterations
         self.optimizer, self.x, self.evaluations = state, state["x"], state["evaluations"]
 
     def end_epoch(self) -> dict[str, float]:
         assert self.optimizer is not None
-        gain = (self.loss - self.optimizer["value"]) * self.likelihood.data.shots
+        shots = self.likelihood.data.shots
+        gain = (self.loss - self.optimizer["value"]) * shots
         self.loss = self.optimizer["value"]
         self.converged = gain < self.tolerance * self.freedom
         metrics = {
@@ -81,17 +81,23 @@ class LikelihoodFit(Stage):
         if self.held_out is not None:
             previous, self.score = self.score, self.held_out.value(self.train())
             metrics["held_out_loss"] = self.score
-            behind = (self.score - self.rival) * self.likelihood.data.shots
-            falling_back = behind > 0 and self.score > previous and gain < 0.1 * self.freedom
-            self.converged |= falling_back or behind > max(2 * self.freedom, 10 * gain)
+            behind = (self.score - self.rival) * shots
+            self.converged |= decisions.is_hopeless(behind, gain, self.score > previous, self.freedom)
         self.done = self.converged or self.iterations >= self.max_iterations
         if self.done:
             self.optimizer = None
         return metrics
 
+    def state_dict(self) -> dict[str, Any]:
+        size = self.size._asdict() | {"bonds": list(self.size.bonds)}
+        return super().state_dict() | {"size": size, "shots": self.likelihood.data.shots}
+
     def train(self) -> Tensor:
         with torch.no_grad():
             return self.model.train(self.x)
+
+    def chain(self) -> Chain:
+        return self.model.chain(self.x)
 
     def purification(self) -> PurifiedMPO:
         return self.model.purification(self.x)

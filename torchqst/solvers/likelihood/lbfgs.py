@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchqst.errors import DivergenceError
+from torchqst.solvers.group import Group
 
 Function: TypeAlias = Callable[[Tensor], tuple[float, Tensor]]
 #: "x", its "value" and "gradient", the recent "steps" and gradient "changes" as rows, the last
@@ -23,6 +24,7 @@ EPOCH_ITERATIONS = 5
 _MEMORY = 30
 _TRIALS = 12
 _FIRST_STEP = 0.25
+_ALONE = Group()
 
 
 def start(function: Function, x: Tensor) -> State:
@@ -54,14 +56,16 @@ def _direction(gradient: Tensor, steps: Tensor, changes: Tensor) -> Tensor:
     return -(scaled + second @ steps)
 
 
-def iterate(function: Function, state: State, resolution: float = 0.0) -> State:
+def iterate(function: Function, state: State, resolution: float = 0.0, group: Group = _ALONE) -> State:
     """The state after one iteration. If no step gains, its step size is 0 and its memory empty.
 
-    Steps that promise to gain less than `resolution` are not tried.
+    Steps that promise to gain less than `resolution` are not tried. The first process of `group`
+    chooses the direction.
     """
     steps, changes = state["steps"], state["changes"]
     direction = _direction(state["gradient"], steps, changes)
-    slope = float(direction @ state["gradient"])
+    slope_and_direction = group.broadcast(torch.cat([(direction @ state["gradient"])[None], direction]))
+    slope, direction = float(slope_and_direction[0]), slope_and_direction[1:]
     size, evaluations = 1.0, state["evaluations"]
     for _ in range(_TRIALS):
         if not -slope * size > resolution:
@@ -96,13 +100,19 @@ def iterate(function: Function, state: State, resolution: float = 0.0) -> State:
 
 
 def run_epoch(
-    function: Function, state: State, iterations: int = EPOCH_ITERATIONS, resolution: float = 0.0
+    function: Function,
+    state: State,
+    iterations: int = EPOCH_ITERATIONS,
+    *,
+    resolution: float = 0.0,
+    group: Group = _ALONE,
+    stop: Callable[[], bool] = bool,
 ) -> tuple[State, int]:
-    """The state after some iterations, and their number: fewer if no step gains at all."""
+    """The state after some iterations, and their number: fewer if no step gains, or on `stop`."""
     for done in range(1, iterations + 1):
-        had_memory = len(state["steps"]) > 0
-        state = iterate(function, state, resolution)
-        if not state["step_size"] and not had_memory:
+        failed_before = not state["step_size"] or state["evaluations"] == 1
+        state = iterate(function, state, resolution, group)
+        if (failed_before and not state["step_size"]) or stop():
             return state, done
     return state, iterations
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torchqst.solvers.base import Problem, Solver
 from torchqst.solvers.likelihood.options import LikelihoodOptions
-from torchqst.solvers.likelihood.search import SizeSearch
+from torchqst.solvers.likelihood.search import Search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,4 +15,4 @@ class MLE(LikelihoodOptions):
     name: ClassVar[str] = "mle"
 
     def start(self, problem: Problem) -> Solver:
-        return SizeSearch(problem, self)
+        return Search(problem, self)

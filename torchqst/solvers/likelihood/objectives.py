@@ -10,7 +10,7 @@ from torch import Tensor
 from torchqst.measurement import Counts
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.lbfgs import Function
-from torchqst.solvers.likelihood.models import Model
+from torchqst.solvers.likelihood.models.model import Model
 
 # With more shots a row than this, float32 would limit the fit, and float64 costs little.
 _SINGLE_PRECISION_SHOTS = 100

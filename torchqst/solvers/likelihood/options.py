@@ -18,6 +18,7 @@ class LikelihoodOptions:
     tolerance: float = 0.002
     max_iterations: int = 1000
     precision: str = "auto"
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         kraus = validate.integer_or_auto("solver.kraus", self.kraus)
@@ -28,4 +29,6 @@ class LikelihoodOptions:
         validate.integer("solver.bond_cap", self.bond_cap, maximum=limits.MAX_BOND)
         validate.number("solver.tolerance", self.tolerance, low=0)
         validate.integer("solver.max_iterations", self.max_iterations)
+        if self.max_seconds is not None:
+            validate.positive("solver.max_seconds", self.max_seconds)
         validate.choice("solver.precision", self.precision, ("auto", "single", "double"))

@@ -31,10 +31,19 @@ class Marginals:
 
     def window(self, start: int, width: int) -> np.ndarray:
         """The expectations (d²^width,) on adjacent sites; the first is the most significant."""
-        opened = self.lefts[start][None]
-        for core in self.cores[start : start + width]:
+        return self.on(range(start, start + width))
+
+    def on(self, sites: Sequence[int], operators: np.ndarray | None = None) -> np.ndarray:
+        """The same on any ascending sites; or of the products of `operators` (sites, count, d²)."""
+        opened, place = self.lefts[sites[0]][None], {site: k for k, site in enumerate(sites)}
+        for site in range(sites[0], sites[-1] + 1):
+            core = self.cores[site] if site in place else self.cores[site][:, :1]
+            if site == sites[-1]:
+                core = core @ self.rights[site + 1][:, None]
+            if operators is not None and site in place:
+                core = operators[place[site]] @ core
             opened = (opened @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        return opened @ self.rights[start + width]
+        return opened[:, 0]
 
     def singles(self) -> np.ndarray:
         """The one-site expectations (n, d²)."""

@@ -1,0 +1,1 @@
+"""Which correlations the counts hold, and which of them a state misses."""

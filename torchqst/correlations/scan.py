@@ -1,0 +1,95 @@
+"""The search for correlations that a state misses, in wide windows and between distant sites.
+
+Shots are simulated from the state in the measured settings, and `Screen` compares them with the
+measured ones on every support. The supports that differ the most get the exact test. Its p-value
+counts all the supports that were screened, so the screen cannot add false alarms.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from torchqst.correlations import supports
+from torchqst.correlations.marginals import Marginals
+from torchqst.correlations.misfit import Misfit
+from torchqst.correlations.parities import Parities
+from torchqst.correlations.product_test import ProductTest, is_testable
+from torchqst.correlations.screen import Screen
+from torchqst.measurement import Counts
+from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.sampling import sample_local
+from torchqst.randomness import stream
+from torchqst.tensor import MPO
+
+#: The chance that a correct state has a misfit anywhere.
+FALSE_ALARMS = 0.001
+# The nanoseconds that the screen may take for each site of each shot, reference shots included.
+_EFFORT = 15.0
+# Up to this many sites there are so few supports that all get the exact test.
+_FEW_SITES = 4
+# One fault shows on many supports. Of those that are tested, a site is in at most this many.
+_TESTS_A_SITE = 8
+
+
+class Scan:
+    """Prepared once for `data`, then called with one state after another."""
+
+    def __init__(self, data: Counts, povm: SiteEffects, seed: int) -> None:
+        self.data, self.povm, self.seed = data, povm, seed
+        self._test = ProductTest(data, povm)
+
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self.data, self.povm, stream(self.seed, "screen"))
+
+    @cached_property
+    def _parities(self) -> Parities:
+        return Parities(self._screen, stream(self.seed, "parities"))
+
+    @cached_property
+    def supports(self) -> list[supports.Supports]:
+        n = self.data.n
+        families = [f for f in supports.ALONG_A_CHAIN if is_testable(self.povm, f.weight)]
+        if n <= _FEW_SITES:
+            return supports.choose(n, families, lambda _: 0, 0)
+        screen = self._screen
+        budget = _EFFORT * n * max(screen.data.shots, 10_000) * (screen.copies + 1)
+        return supports.choose(n, families, screen.cost, budget)
+
+    def misfits(self, state: MPO) -> list[Misfit]:
+        """The significant ones, the most significant first."""
+        marginals, found = Marginals(state), []
+        if self.data.n <= _FEW_SITES:
+            suspects = [
+                (tuple(sites), log_tests)
+                for part in self.supports
+                for sites, log_tests in zip(part.sites.tolist(), part.log_tests, strict=True)
+            ]
+        else:
+            self._simulate(state)
+            suspects = list(self._suspects())
+            found = self._parities.misfits(marginals, 2 * self.data.n)
+        found += filter(None, (self._test(marginals, *suspect) for suspect in suspects))
+        significant = (misfit for misfit in found if misfit.log_p < math.log(FALSE_ALARMS))
+        return sorted(significant, key=lambda misfit: misfit.log_p)
+
+    def _simulate(self, state: MPO) -> None:
+        screen, povm, rng = self._screen, self.povm, stream(self.seed, "reference shots")
+        for copy in range(screen.copies):
+            shots = sample_local(state, povm.vectors, povm.choices, screen.setting, rng)
+            screen.set_reference(copy, shots)
+
+    def _suspects(self) -> Iterator[tuple[tuple[int, ...], float]]:
+        """The supports whose score is about the largest that noise gives in their family, or more."""
+        ranked = []
+        for part in self.supports:
+            excess = self._screen.compare(part.sites)[0].clip(0) ** 2 / 2 - part.log_tests
+            best = np.flatnonzero(excess > -2)
+            ranked += zip(-excess[best], part.sites[best].tolist(), part.log_tests[best], strict=True)
+        tests = np.zeros(self.data.n, int)
+        for _, sites, log_tests in sorted(ranked):
+            if tests[sites].max() < _TESTS_A_SITE or not tests[sites].all():
+                tests[sites] += 1
+                yield tuple(sites), float(log_tests)

@@ -1,0 +1,73 @@
+"""Which move the search makes next. docs/solvers.md tells the same in words."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from torchqst.solvers.likelihood import decisions
+from torchqst.solvers.likelihood.moves import bonds, correlations, mixing, starts
+from torchqst.solvers.likelihood.progress import Moving, Progress
+
+
+class Step(NamedTuple):
+    move: Callable[[Progress, str], Moving]
+    slot: str
+    #: What the move's result depends on. It is not made twice from the same.
+    given: object = ""
+
+    @property
+    def key(self) -> str:
+        return f"{self.move.__name__} {self.slot} {self.given}"
+
+
+def next_step(progress: Progress) -> Step | None:
+    if "final" in progress.fits:
+        return None
+    return next((step for step in _steps(progress) if step.key not in progress.tried), None)
+
+
+def _steps(progress: Progress) -> Iterator[Step]:
+    """All that apply now, the most urgent first."""
+    fits, is_free = progress.fits, progress.kraus is None
+    if progress.fitter.held_out is None:
+        yield Step(starts.only_fit, "final")
+        return
+    yield Step(starts.product, "product")
+    if progress.cap > 1 and progress.fitter.problem.data.n > 1:
+        yield Step(starts.first, "best")
+        if is_free and not progress.penalty and "chain" not in fits:
+            yield Step(mixing.separate_noise, "best")
+        if "chain" in fits:
+            yield from _reshaping(progress, "chain")
+    if is_free and "evident" not in progress.flags:
+        yield Step(mixing.purify, "product")
+    if "best" in fits:
+        yield from _mixing(progress)
+        if fits["best"].size.kraus > 1 or "chain" not in fits:
+            yield from _reshaping(progress, "best")
+        if not progress.kappa and fits["best"] is not fits.get("chain"):
+            yield Step(bonds.shrink, "best", _shape(progress, "best"))
+    yield Step(starts.finish, "final")
+
+
+def _shape(progress: Progress, slot: str) -> int:
+    return hash(progress.fits[slot].size.bonds)
+
+
+def _reshaping(progress: Progress, slot: str) -> Iterator[Step]:
+    fit = progress.fits[slot]
+    yield Step(correlations.repair, slot, fit.loss)
+    if not progress.kappa and progress.is_correlated(fit):
+        if (larger := bonds.larger_bonds(progress, slot)) != fit.size.bonds:
+            yield Step(bonds.grow, slot, (hash(larger), fit.loss))
+
+
+def _mixing(progress: Progress) -> Iterator[Step]:
+    fit, shape = progress.fits["best"], _shape(progress, "best")
+    if progress.kraus is None and not fit.size.penalty:
+        yield Step(mixing.purify, "best")
+        if fit.size.noise == "depolarizing":
+            yield Step(mixing.free_channels, "best")
+        if not mixing.is_pure(fit):
+            yield Step(mixing.mix, "best", shape)
+    if progress.penalty is None and (fit.size.penalty or decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))):
+        yield Step(mixing.penalize, "best", shape)

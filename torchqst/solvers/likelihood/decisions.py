@@ -1,0 +1,88 @@
+"""Each decision of the search, as a function of numbers.
+
+A *lead* is by how many standard errors one fit predicts the held-out shots better than another. A
+*gain* is in nats on the fitted shots, where noise alone gives 1/2 for each free parameter. A
+*signal* is the gain over the product state for each free parameter.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchqst.solvers.notices import SIGNIFICANCE
+
+# Signals below which a fit is mostly noise, and above which a penalty could only bias it.
+_WEAK, _STRONG = 3.0, 10.0
+
+
+def larger_is_better(lead: float, gain: float | None, added: int, needed: float = 1.0) -> bool:
+    """Whether a model with `added` more parameters has the lead that is `needed`.
+
+    A few hundred held-out shots may not tell two fits apart. Akaike's criterion then decides,
+    unless a penalty spoils its count of parameters: `gain` is then None.
+    """
+    return lead > needed or (lead > -1 and gain is not None and gain > max(added, 1))
+
+
+def smaller_is_enough(lead: float) -> bool:
+    """A smaller model need only tie."""
+    return lead > -1
+
+
+def mixing_is_needed(lead: float, gain: float, added: int) -> bool:
+    """Whether the `added` parameters that make a state more mixed have earned their place.
+
+    They turn shot noise into mixedness, and half the time win by luck on the held-out shots. So
+    they must also gain more than noise would, which positivity keeps to 1/3 nat a parameter.
+    """
+    noise = max(added, 0) / 3
+    return lead > (2 if gain < noise + 2 * math.sqrt(noise) else -1)
+
+
+def is_hopeless(behind: float, gain: float, is_falling_back: bool, freedom: float) -> bool:
+    """Whether a fit that is `behind` its rival by so many nats will not catch up.
+
+    `gain` is that of its last epoch.
+    """
+    overfitting = behind > 0 and is_falling_back and gain < 0.1 * freedom
+    return overfitting or behind > max(2 * freedom, 10 * gain)
+
+
+def is_evident(signal: float, freedom: int) -> bool:
+    """Twice the gain that noise gives, and then some, shows correlations by itself."""
+    return signal > 1.25 + 2 / math.sqrt(freedom)
+
+
+def is_correlated(signal: float, freedom: int, lead: float, gain: float | None, added: int) -> bool:
+    """Whether the data clearly prefer a fit to the product state."""
+    return is_evident(signal, freedom) or larger_is_better(lead, gain, added, SIGNIFICANCE)
+
+
+def needs_penalty(signal: float, is_pure: bool) -> bool:
+    """Whether noise is so much of the fit that pulling it towards a product may help."""
+    return signal < (_WEAK if is_pure else _STRONG)
+
+
+def penalty_is_better(lead: float, signal: float, is_pure: bool) -> bool:
+    """Held-out shots are nearly blind to the noise that a penalty removes from a weak signal."""
+    return lead > (-2 if signal < _WEAK and not is_pure else 1)
+
+
+def larger_bond(kappa: int, is_starved: bool) -> int:
+    """One more direction is the cheapest probe. A cut that used all it got grows by half."""
+    return kappa + (max(1, kappa // 2) if is_starved else 1)
+
+
+def resolved_bonds(weights: Sequence[np.ndarray], site_dimension: int, shots: int) -> tuple[int, ...]:
+    """At each cut, the number of Schmidt `weights` that stand above shot noise.
+
+    A direction of weight w gains about w·shots nats, and must pay one for each of its parameters.
+    """
+    bonds = [1, *map(len, weights), 1]
+    kept = [1]
+    for cut, spectrum in enumerate(weights, 1):
+        fed = site_dimension * (bonds[cut - 1] + bonds[cut + 1])
+        parameters = 2 * np.maximum(fed - 2 * np.arange(len(spectrum)) - 1, 1)
+        kept.append(max(1, int((spectrum * shots > parameters).cumprod().sum())))
+    return (*kept, 1)

@@ -1,0 +1,107 @@
+"""A purification, and then perhaps a channel on each site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst.solvers.likelihood.models.noise import AnyChannel, Channels, Depolarizing, depolarizing
+from torchqst.solvers.likelihood.models.purification import Isometries
+from torchqst.solvers.likelihood.models.size import Size
+from torchqst.tensor import PurifiedMPO
+from torchqst.tensor.purified import double
+
+#: The depolarising rate from which a fit starts, where nothing is known of the noise.
+FIRST_RATE = 0.03
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A state on the host, in the form that moves edit: it is the start of the next fit."""
+
+    #: A purification's cores (left, d, K, right).
+    cores: list[np.ndarray]
+    #: Kraus operators (n, d², d, d) that follow it.
+    channels: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, state: PurifiedMPO) -> "Chain":
+        return cls([core.cpu().numpy() for core in state.cores])
+
+    @property
+    def bonds(self) -> tuple[int, ...]:
+        return (1, *(core.shape[3] for core in self.cores))
+
+    def folded(self) -> "Chain":
+        """The same state with the channels' operators in the Kraus index."""
+        if self.channels is None:
+            return self
+        pairs = zip(self.channels, self.cores, strict=True)
+        cores = (np.einsum("cij,ajkb->aikcb", operators, core) for operators, core in pairs)
+        return Chain([core.reshape(*core.shape[:2], -1, core.shape[4]) for core in cores])
+
+
+class Model:
+    """The states of one `size`. The parameters are the purification's, then the channels'."""
+
+    def __init__(self, size: Size, d: int, device: torch.device) -> None:
+        self.isometries = Isometries(size.bonds, d, size.kraus, device)
+        self.size, self.d = size._replace(bonds=self.isometries.bonds), d
+        self.channels: Channels | None = None
+        if size.noise != "none":
+            kind = Depolarizing if size.noise == "depolarizing" else AnyChannel
+            self.channels = kind(len(size.bonds) - 1, d, device)
+        self.degrees_of_freedom = self.isometries.degrees_of_freedom + (
+            self.channels.degrees_of_freedom if self.channels else 0
+        )
+        # The identity on each bond, of norm 1, as a vector on the doubled bond.
+        present = self.isometries.present
+        self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(1)
+
+    def cores(self, x: Tensor) -> Tensor:
+        """The right-isometric cores (n, κ, d, K, κ) of the state, channels included."""
+        if self.channels is None:
+            return self.isometries.cores(x)
+        own, rest = x.split([self.isometries.count, self.channels.count])
+        cores, operators = self.isometries.cores(own), self.channels.operators(rest)
+        n, kappa, d = cores.shape[:3]
+        folded = operators.transpose(1, 2).reshape(n, 1, -1, d) @ cores.flatten(3)
+        return folded.view(n, kappa, d, -1, kappa)
+
+    def train(self, x: Tensor) -> Tensor:
+        """The state as a stacked real train, through which autograd takes the gradient back."""
+        return double(self.cores(x))
+
+    def correlation(self, train: Tensor) -> Tensor:
+        """The penalty: the squared norm of all that the site maps take from or put on a bond.
+
+        It is 0 only for a product state, and leaves the one-site states free.
+        """
+        plain = self._identities[:-1, None] @ train.flatten(2)
+        plain = plain.view(len(train), train.shape[2], -1) @ self._identities[1:, :, None]
+        return train.square().sum() - plain.square().sum()
+
+    def purification(self, x: Tensor) -> PurifiedMPO:
+        bonds = self.size.bonds
+        return PurifiedMPO(
+            core[:left, :, :, :right].clone()
+            for core, left, right in zip(self.cores(x), bonds, bonds[1:], strict=False)
+        )
+
+    def chain(self, x: Tensor) -> Chain:
+        bonds, own = self.size.bonds, self.isometries.count
+        padded = self.isometries.cores(x[:own]).cpu().numpy()
+        cores = [c[:left, :, :, :right] for c, left, right in zip(padded, bonds, bonds[1:], strict=False)]
+        return Chain(cores, self.channels.operators(x[own:]).cpu().numpy() if self.channels else None)
+
+    def parameters(self, start: Chain, spread: float, rng: np.random.Generator) -> Tensor:
+        """Parameters near `start`, with entries of size `spread` for what it lacks."""
+        if self.channels is None:
+            start = start.folded() if self.size.kraus > 1 else start
+            return self.isometries.parameters(start.cores, spread, rng)
+        channels = start.channels
+        if channels is None:
+            channels = depolarizing(np.full(len(start.cores), FIRST_RATE), self.d)
+        own = self.isometries.parameters(start.cores, spread, rng)
+        return torch.cat([own, self.channels.parameters(channels, spread, rng)])

@@ -1,0 +1,109 @@
+"""Moves that change how the model is mixed: its channels, its Kraus dimension, its penalty."""
+
+from torchqst.solvers.likelihood import decisions
+from torchqst.solvers.likelihood.fitter import Fitting
+from torchqst.solvers.likelihood.fitting import LikelihoodFit
+from torchqst.solvers.likelihood.models.size import Size
+from torchqst.solvers.likelihood.progress import Moving, Progress
+
+_MOST_KRAUS = 32
+_MOST_PENALTY = 4096.0
+
+
+def full_kraus(d: int, kappa: int) -> int:
+    """d·κ² Kraus operators give every site map."""
+    return min(d * kappa**2, max(_MOST_KRAUS, 4 * d))
+
+
+def with_bonds(progress: Progress, size: Size, bonds: tuple[int, ...]) -> Size:
+    """The penalty can vanish only for a site map of full rank, so it comes with a large K."""
+    size = size._replace(bonds=bonds)
+    if size.penalty and progress.kraus is None:
+        return size._replace(kraus=full_kraus(progress.fitter.problem.data.d, size.kappa), noise="none")
+    return size
+
+
+def separate_noise(progress: Progress, slot: str) -> Moving:
+    """Keep the purification's leading Kraus operator, and explain the rest by depolarising noise."""
+    fit, fitter = progress.fits[slot], progress.fitter
+    size = Size(fit.size.bonds, 1, "depolarizing")
+    start = yield from fitter.approach(size, fit.chain())
+    progress.judge("separate the noise", "chain", (yield from fitter.run(size, start)))
+
+
+def purify(progress: Progress, slot: str) -> Moving:
+    """Halve the Kraus dimension, or drop the noise of a pure chain, while nothing is lost."""
+    while True:
+        fit = progress.fits[slot]
+        if fit.size.kraus > 1:
+            size = fit.size._replace(kraus=fit.size.kraus // 2)
+        elif fit.size.noise == "depolarizing":
+            size = fit.size._replace(noise="none")
+        else:
+            return
+        trial = yield from progress.fitter.run(size, fit.chain(), rival=fit)
+        lead, _, added = progress.evidence(fit, trial)
+        needed = decisions.mixing_is_needed(lead, progress.fitter.gain(fit, trial), added)
+        if not progress.judge("less mixing", slot, trial, not needed):
+            return
+
+
+def free_channels(progress: Progress, slot: str) -> Moving:
+    """Let each site have any channel in place of depolarising noise."""
+    fit = progress.fits[slot]
+    trial = yield from progress.fitter.run(fit.size._replace(noise="any"), fit.chain(), rival=fit)
+    progress.judge("any channel", slot, trial)
+
+
+def mix(progress: Progress, slot: str) -> Moving:
+    """Double the Kraus dimension while that gains: noise that is correlated between sites."""
+    while (fit := progress.fits[slot]).size.kraus < (most := full_kraus(fit.model.d, fit.size.kappa)):
+        size = fit.size._replace(kraus=min(most, 2 * fit.size.kraus))
+        trial = yield from progress.fitter.run(size, fit.chain(), rival=fit)
+        if not progress.judge("more mixing", slot, trial):
+            return
+
+
+def penalize(progress: Progress, slot: str) -> Moving:
+    """Find the best penalty, and take it if it helps."""
+    fit, fitter = progress.fits[slot], progress.fitter
+    if fit.size.penalty:
+        trial = yield from _walk(progress, fit, None)
+        if trial is not fit:
+            progress.judge("penalty", slot, trial, True)
+        return
+    # 4·d² is the Gaussian prior of a random site map with κ = K = 2.
+    size = with_bonds(progress, fit.size._replace(penalty=4.0 * fit.model.d**2), fit.size.bonds)
+    trial = yield from _walk(progress, (yield from fitter.run(size, fit.chain(), rival=fit)), fit)
+    better = decisions.penalty_is_better(fitter.lead(trial, fit), progress.signal(fit), is_pure(fit))
+    progress.judge("penalty", slot, trial, better)
+
+
+def is_pure(fit: LikelihoodFit) -> bool:
+    return fit.size.kraus == 1 and fit.size.noise == "none"
+
+
+def _walk(progress: Progress, start: LikelihoodFit, unpenalized: LikelihoodFit | None) -> Fitting:
+    """Double the penalty until that clearly loses, and if none gained, quarter it.
+
+    Held-out shots are nearly blind to the noise that a penalty removes, so the walk crosses a tie.
+    """
+    fitter, best, trial = progress.fitter, start, start
+    too_strong = unpenalized is not None and fitter.lead(unpenalized, start) > 2
+    while not too_strong and trial.size.penalty < _MOST_PENALTY:
+        stronger = trial.size._replace(penalty=2 * trial.size.penalty)
+        trial = yield from fitter.run(stronger, trial.chain(), rival=best)
+        if fitter.lead(trial, best) <= -1:
+            break
+        # Until the fit clearly beats the product state, more penalty is the safer side.
+        if trial.score < best.score or not progress.is_correlated(best):
+            best = trial
+        if fitter.gain(trial, progress.fits["product"]) < 1:
+            break
+    while 4 <= best.size.penalty <= start.size.penalty:
+        weaker = best.size._replace(penalty=best.size.penalty / 4)
+        trial = yield from fitter.run(weaker, best.chain(), rival=best)
+        if fitter.lead(trial, best) <= 1.5:
+            break
+        best = trial
+    return best

@@ -1,0 +1,110 @@
+"""How far the search has come: all that it decides on, and all that a checkpoint holds of it."""
+
+import math
+from collections.abc import Generator
+from typing import Any, TypeAlias
+
+from torchqst.correlations.misfit import Misfit
+from torchqst.solvers.likelihood import decisions
+from torchqst.solvers.likelihood.fitter import Fitter
+from torchqst.solvers.likelihood.fitting import LikelihoodFit
+
+Moving: TypeAlias = Generator[LikelihoodFit, None, None]
+
+
+class Progress:
+    """`fits` holds up to four: the "product" state, the "best" so far, the best pure "chain" under
+    depolarising noise, and the "final" one on all shots.
+    """
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter = fitter
+        problem, options = fitter.problem, fitter.options
+        #: What the user fixed, and the largest κ.
+        self.kappa = problem.max_bond and math.isqrt(problem.max_bond)
+        self.kraus = None if options.kraus == "auto" else int(options.kraus)
+        self.penalty = None if options.penalty == "auto" else float(options.penalty)
+        self.cap = self.kappa or math.isqrt(int(options.bond_cap))
+        self.fits: dict[str, LikelihoodFit] = {}
+        #: The moves that were made, each with what it was made from.
+        self.tried: list[str] = []
+        #: For each of `fits`, the cuts that used all of their last growth, and those that used none.
+        self.starved: dict[str, list[int]] = {}
+        self.settled: dict[str, list[int]] = {}
+        #: Facts for the outcome: "capped", "evident".
+        self.flags: list[str] = []
+        #: One entry for each comparison, for result.json.
+        self.log: list[dict[str, Any]] = []
+        self._misfits: tuple[LikelihoodFit | None, list[Misfit]] = (None, [])
+
+    def misfits(self, fit: LikelihoodFit) -> list[Misfit]:
+        if self._misfits[0] is not fit:
+            self._misfits = fit, self.fitter.misfits(fit)
+        return self._misfits[1]
+
+    def signal(self, fit: LikelihoodFit) -> float:
+        return self.fitter.gain(fit, self.fits["product"]) / fit.model.degrees_of_freedom
+
+    def evidence(self, trial: LikelihoodFit, other: LikelihoodFit) -> tuple[float, float | None, int]:
+        """The lead of `trial`, its gain unless there is a penalty, and the parameters it adds."""
+        gain = None if trial.size.penalty or other.size.penalty else self.fitter.gain(trial, other)
+        added = trial.model.degrees_of_freedom - other.model.degrees_of_freedom
+        return self.fitter.lead(trial, other), gain, added
+
+    def is_correlated(self, fit: LikelihoodFit) -> bool:
+        """Whether the data clearly prefer a correlated state such as `fit` to the product."""
+        if "evident" in self.flags:
+            return True
+        evidence = self.evidence(fit, self.fits["product"])
+        return decisions.is_correlated(self.signal(fit), fit.model.degrees_of_freedom, *evidence)
+
+    def prefers(self, trial: LikelihoodFit, other: LikelihoodFit) -> bool:
+        lead, gain, added = self.evidence(trial, other)
+        if added < 0:
+            return not decisions.larger_is_better(-lead, gain and -gain, -added)
+        return decisions.larger_is_better(lead, gain, added)
+
+    def judge(self, move: str, slot: str, trial: LikelihoodFit, keep: bool | None = None) -> bool:
+        """Put `trial` in `slot` if `keep`, by default if held-out shots prefer it; and log that."""
+        other = self.fits.get(slot)
+        if keep is None:
+            keep = other is None or self.prefers(trial, other)
+        self.log.append(
+            {
+                "move": move,
+                "candidate": slot,
+                "model": trial.size.name,
+                "parameters": trial.model.degrees_of_freedom,
+                "held_out_loss": trial.score if math.isfinite(trial.score) else None,
+                "lead": None if other is None else self.fitter.lead(trial, other),
+                "kept": bool(keep),
+            }
+        )
+        if keep:
+            follows = slot == "chain" and other is not None and self.fits.get("best") is other
+            self.fits[slot] = trial
+            if follows:
+                self.fits["best"] = trial
+            elif slot == "chain":
+                self.judge("pure chain against purification", "best", trial)
+            if trial.size.kappa > 1 and "evident" not in self.flags and "product" in self.fits:
+                if decisions.is_evident(self.signal(trial), trial.model.degrees_of_freedom):
+                    self.flags.append("evident")
+        return bool(keep)
+
+    def state_dict(self) -> dict[str, Any]:
+        # A fit that stands in two slots is saved once.
+        first = {id(fit): slot for slot, fit in reversed(self.fits.items())}
+        fits = {s: f.state_dict() if first[id(f)] == s else first[id(f)] for s, f in self.fits.items()}
+        plain = {name: getattr(self, name).copy() for name in _PLAIN}
+        return plain | {"fits": fits, "draws": self.fitter.draws}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in _PLAIN:
+            setattr(self, name, state[name].copy())
+        self.fitter.draws, self.fits = state["draws"], {}
+        for slot, saved in state["fits"].items():
+            self.fits[slot] = self.fits[saved] if isinstance(saved, str) else self.fitter.restore(saved)
+
+
+_PLAIN = ("tried", "starved", "settled", "flags", "log")

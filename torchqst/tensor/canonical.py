@@ -1,0 +1,82 @@
+"""A train that is edited a few sites at a time, on the host.
+
+    ──▷──▷──●──◁──◁──        isometries point at the centre, which has norm 1
+
+A cut next to the centre can be truncated optimally, so an edit costs by its length alone.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.linalg
+
+
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+class Canonical:
+    """Cores (left, site index, right). They are replaced and never changed in place."""
+
+    def __init__(self, cores: Iterable[np.ndarray]) -> None:
+        self.cores, self.centre = list(cores), 0
+        #: ln of the norm that was taken out.
+        self.log_norm = 0.0
+        self.move_to(len(self.cores) - 1)
+
+    @property
+    def bonds(self) -> list[int]:
+        """All n + 1, the ends included."""
+        return [1, *(core.shape[2] for core in self.cores)]
+
+    def move_to(self, site: int) -> None:
+        cores = self.cores
+        for here in range(self.centre, site):
+            left, size, _ = cores[here].shape
+            q, r = np.linalg.qr(cores[here].reshape(left * size, -1))
+            cores[here] = q.reshape(left, size, -1)
+            self._absorb(here + 1, np.tensordot(r, cores[here + 1], 1))
+        for here in range(self.centre, site, -1):
+            q, r = np.linalg.qr(cores[here].reshape(len(cores[here]), -1).T)
+            cores[here] = q.T.reshape(-1, *cores[here].shape[1:])
+            self._absorb(here - 1, cores[here - 1] @ r.T)
+        self._absorb(site, cores[site])
+
+    def _absorb(self, site: int, core: np.ndarray) -> None:
+        norm = max(float(np.linalg.norm(core)), 1e-300)
+        self.cores[site], self.centre = core / norm, site
+        self.log_norm += math.log(norm)
+
+    def truncate_to(
+        self, site: int, most: int | Sequence[int] = 2**30, floor: float = 0.0
+    ) -> list[np.ndarray]:
+        """Move the centre left to `site`, and give the Schmidt weights of the cuts on the way.
+
+        A cut keeps its `most` largest weights, which may be given for all n + 1, if above `floor`.
+        The weights that are returned include those that were dropped, the leftmost cut first.
+        """
+        cores, weights = self.cores, []
+        for here in range(self.centre, site, -1):
+            u, s, vh = _svd(cores[here].reshape(len(cores[here]), -1))
+            limit = most if isinstance(most, int) else most[here]
+            rank = max(1, min(limit, int((s**2 > floor).sum())))
+            cores[here] = vh[:rank].reshape(rank, *cores[here].shape[1:])
+            self._absorb(here - 1, cores[here - 1] @ (u[:, :rank] * s[:rank]))
+            weights.append(s**2)
+        return weights[::-1]
+
+    def swap(self, site: int, floor: float, *, leftwards: bool) -> None:
+        """Exchange `site` and the next. The centre ends on the left one, or on the right."""
+        self.move_to(min(max(self.centre, site), site + 1))
+        pair = np.tensordot(self.cores[site], self.cores[site + 1], 1).transpose(0, 2, 1, 3)
+        left, first, second, right = pair.shape
+        u, s, vh = _svd(pair.reshape(left * first, -1))
+        rank = max(1, int((s**2 > floor).sum()))
+        u, vh = (u * s, vh) if leftwards else (u, s[:, None] * vh)
+        self.cores[site] = u[:, :rank].reshape(left, first, rank)
+        self.cores[site + 1] = vh[:rank].reshape(rank, second, right)
+        self.centre = site if leftwards else site + 1
