@@ -31,7 +31,7 @@ def expectation(state: MPO, operator: str) -> float:
 
 def bloch_vectors(state: MPO) -> np.ndarray:
     """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ of each qubit, (n, 3). For qudits, the d² - 1 Gell-Mann matrices."""
-    return Marginals(state).singles()[:, 1:] * math.sqrt(2 / state.d)
+    return Marginals(state).singles()[np.argsort(state.order), 1:] * math.sqrt(2 / state.d)
 
 
 def correlation_matrix(state: MPO, paulis: str = "ZZ", *, connected: bool = False) -> np.ndarray:
@@ -45,7 +45,10 @@ def correlation_matrix(state: MPO, paulis: str = "ZZ", *, connected: bool = Fals
     marginals = Marginals(state)
     matrix = marginals.pairs(range(state.n))[:, :, a, b] + (a == b) * np.eye(state.n)
     singles = marginals.singles()
-    return matrix - np.outer(singles[:, a], singles[:, b]) if connected else matrix
+    if connected:
+        matrix = matrix - np.outer(singles[:, a], singles[:, b])
+    places = np.argsort(state.order)
+    return matrix[np.ix_(places, places)]
 
 
 def renyi_entropy(state: MPO, sites: Iterable[int] | None = None) -> float:
@@ -54,7 +57,7 @@ def renyi_entropy(state: MPO, sites: Iterable[int] | None = None) -> float:
 
 
 def entropy_by_cut(state: MPO) -> np.ndarray:
-    """The Rényi-2 entropies (n,) of the first 1, 2, ..., n sites."""
+    """The Rényi-2 entropies (n,) of the first 1, 2, ..., n sites of the chain: see `MPO.order`."""
     return -Marginals(state).log_purities() / math.log(2)
 
 

@@ -75,10 +75,10 @@ class PauliSum:
         return self.terms.get((), 0.0) - reach, self.terms.get((), 0.0) + reach
 
     def __call__(self, state: MPO) -> float:
-        return float(self.of_train(trains.stack(state.to_train())))
+        return float(self.of_train(trains.stack(state.to_train()), state.order))
 
-    def of_train(self, train: Tensor) -> Tensor:
-        """The expectation in a stacked train, differentiably, for all terms in one sweep."""
+    def of_train(self, train: Tensor, order: list[int]) -> Tensor:
+        """The expectation in a stacked train of the sites `order`, differentiably, in one sweep."""
         # The last row is the identity. Its value is the trace, by which the others are divided.
         letters = np.zeros((self.n, len(self.terms) + 1), dtype=np.int64)
         for term, string in enumerate(self.terms):
@@ -87,7 +87,7 @@ class PauliSum:
         bond = train.shape[1]
         rows = torch.arange(letters.shape[1], device=train.device)
         vectors = torch.eye(1, bond, dtype=train.dtype, device=train.device).expand(len(rows), -1)
-        for core, chosen in zip(train, torch.from_numpy(letters).to(train.device), strict=True):
+        for core, chosen in zip(train, torch.from_numpy(letters[order]).to(train.device), strict=True):
             vectors = (vectors @ core.flatten(1)).view(-1, 4, bond)[rows, chosen]
             vectors = vectors / vectors[-1].norm().detach()
         return train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0] / vectors[-1, 0]

@@ -43,8 +43,11 @@ def purity(sites: list[int], d: int) -> Quantity:
     return Quantity(lambda s: s.purity(sites), (float(d) ** -len(sites), 1.0), True, sites=sites)
 
 
-def parse_observables(named: Observables, n: int, d: int) -> dict[str, Quantity]:
-    """Each observable by its name. An expression without a name is its own."""
+def parse_observables(named: Observables, order: list[int], d: int) -> dict[str, Quantity]:
+    """Each observable by its name. An expression without a name is its own.
+
+    `order` lists the sites along the chain.
+    """
     if named is None:
         return {}
     if isinstance(named, Mapping):
@@ -52,23 +55,24 @@ def parse_observables(named: Observables, n: int, d: int) -> dict[str, Quantity]
     else:
         listed = named if isinstance(named, Sequence) and not isinstance(named, str) else [named]
         pairs = [(str(text), text) for text in listed]
-    return {name: parse_quantity(text, n, d, name=name) for name, text in pairs}
+    return {name: parse_quantity(text, order, d, name=name) for name, text in pairs}
 
 
-def parse_quantity(text: object, n: int, d: int, *, name: str | None = None) -> Quantity:
+def parse_quantity(text: object, order: list[int], d: int, *, name: str | None = None) -> Quantity:
     try:
         if not isinstance(text, str):
             raise InputError(f"expected text such as 'Z0 Z1' or 'purity(0-3)', found {text!r}.")
         call = _CALL.fullmatch(text.lower())
         if call and call[1] != "sum":
-            return _function(call[1], call[2], n, d)
-        operator = PauliSum.parse(text, n, d)
+            return _function(call[1], call[2], order, d)
+        operator = PauliSum.parse(text, len(order), d)
         return Quantity(operator, operator.bounds, operator=operator)
     except InputError as error:
         raise InputError(f"observable {(name or str(text))[:60]!r}: {error}") from None
 
 
-def _function(name: str, arguments: str, n: int, d: int) -> Quantity:
+def _function(name: str, arguments: str, order: list[int], d: int) -> Quantity:
+    n = len(order)
     if name not in _FUNCTIONS:
         raise InputError(f"there is no function {name}; there are sum, {', '.join(_FUNCTIONS)}.")
     example = _FUNCTIONS[name]
@@ -90,8 +94,10 @@ def _function(name: str, arguments: str, n: int, d: int) -> Quantity:
         observables.check_negativity(len(sites), d)
         most = (d ** min(len(a), len(b)) - 1) / 2
         return Quantity(lambda s: observables.negativity(s, a, b), (0.0, most))
-    if sorted(a) != list(range(len(a))) or len(a) == n:
-        raise InputError(f"{name} takes the sites before a cut, from 0 on, as in {example}.")
+    if sorted(a) != sorted(order[: len(a)]) or len(a) == n:
+        raise InputError(
+            f"{name} takes the sites before a cut, from {order[0]} on along the chain, as in {example}."
+        )
     most = 2 * min(len(a), n - len(a)) * bits
     return Quantity(lambda s: float(observables.operator_entanglement(s)[len(a) - 1]), (0.0, most))
 

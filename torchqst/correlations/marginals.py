@@ -12,6 +12,7 @@ class Marginals:
     """A state as expectations of products of √d·g, with g the basis of `torchqst.tensor.basis`.
 
     Index 0 is then the identity, and on qubits 1, 2 and 3 are X, Y and Z. The trace is taken as 1.
+    Sites are places in the chain, whatever the state's `order` calls them.
     """
 
     def __init__(self, state: MPO) -> None:

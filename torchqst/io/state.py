@@ -15,7 +15,8 @@ from torchqst.io.atomic import atomic_write
 from torchqst.io.source import FilePath, naming, read_bytes, shown
 from torchqst.tensor import MPO, PurifiedMPO
 
-FORMAT_VERSION = 1
+#: Version 2 adds `order`. Only a reordered state has it, so that an older reader refuses just those.
+FORMAT_VERSION = 2
 # Cores that another program saved in single precision must pass.
 _TOLERANCE = 1e-4
 
@@ -25,12 +26,14 @@ def save_state(path: FilePath, state: MPO, purification: PurifiedMPO | None = No
     chains = {"core": state.cores}
     if purification is not None:
         _check_match(purification, state.n, state.d)
-        chains["purification"] = purification.cores
+        chains["purification"] = purification.reordered(state.order).cores
     if not all(core.isfinite().all() for cores in chains.values() for core in cores):
         raise DivergenceError(f"the state holds NaN or infinity, so {path} was not written.")
     if not abs(state.trace() - 1) < 1e-9:
         chains["core"] = state.normalize().cores
-    arrays = {"format_version": np.array(FORMAT_VERSION)}
+    arrays = {"format_version": np.array(1)}
+    if state.order != sorted(state.order):
+        arrays = {"format_version": np.array(FORMAT_VERSION), "order": np.array(state.order)}
     for prefix, cores in chains.items():
         arrays |= {f"{prefix}_{site}": core for site, core in enumerate(as_arrays(cores))}
     with atomic_write(Path(path).expanduser()) as file:
@@ -48,7 +51,8 @@ def load_state(path: FilePath) -> MPO:
 
 
 def parse_state(content: bytes) -> MPO:
-    return check_state(MPO(_chain(_open(content), "core")))
+    archive = _open(content)
+    return check_state(MPO(_chain(archive, "core"), order=_order(archive)))
 
 
 def check_state(state: MPO) -> MPO:
@@ -56,7 +60,7 @@ def check_state(state: MPO) -> MPO:
     trace = state.trace()
     if not abs(trace - 1) < 10 * _TOLERANCE:
         raise InputError(f"the cores have trace {trace:.6g}, but a state has trace 1.")
-    adjoint = MPO(core.transpose(1, 2).conj() for core in state.cores)
+    adjoint = MPO((core.transpose(1, 2).conj() for core in state.cores), order=state.order)
     defect = adjoint.relative_error(state)
     if not defect < _TOLERANCE * math.sqrt(state.n):
         raise InputError(
@@ -72,7 +76,7 @@ def load_purification(path: FilePath) -> PurifiedMPO | None:
         archive = _open(read_bytes(path))
         if not any(re.fullmatch(r"purification_\d+", name) for name in archive):
             return None
-        purification = PurifiedMPO(_chain(archive, "purification"))
+        purification = PurifiedMPO(_chain(archive, "purification"), order=_order(archive))
         state = MPO(_chain(archive, "core"))
         _check_match(purification, state.n, state.d)
         return purification
@@ -99,6 +103,10 @@ def _open(content: bytes) -> Archive:
             f"{FORMAT_VERSION}. Upgrade torchqst."
         )
     return archive
+
+
+def _order(archive: Archive) -> list[int] | None:
+    return archive.need("order").ravel().tolist() if archive["format_version"].item() >= 2 else None
 
 
 def _chain(archive: Archive, prefix: str) -> list[np.ndarray]:

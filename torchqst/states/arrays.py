@@ -184,4 +184,5 @@ def as_mps(state: State) -> State:
         chosen = branches[level] / branches[level].norm()
         column.append(core[:, :, level])
     unit, _ = trains.right_orthogonalize(column)
-    return PurifiedMPO.from_mps(trains.round_train(unit, None, 1e-10)[0])
+    cores = trains.round_train(unit, None, 1e-10)[0]
+    return PurifiedMPO((core.unsqueeze(2) for core in cores), order=state.order)

@@ -29,10 +29,9 @@ def kraus_operators(channel: str, strength: float, d: int) -> np.ndarray:
 def apply_kraus(state: State, operators: np.ndarray) -> MPO:
     """ρ → Σ_k K_k·ρ·K_k† on each site, with `operators` (n, count, d, d)."""
     state = as_mpo(state)
-    return MPO(
-        torch.einsum("kxi,aijb,kyj->axyb", kraus, core, kraus.conj())
-        for kraus, core in zip(as_complex(operators, state.device), state.cores, strict=True)
-    )
+    pairs = zip(as_complex(operators[state.order], state.device), state.cores, strict=True)
+    cores = (torch.einsum("kxi,aijb,kyj->axyb", kraus, core, kraus.conj()) for kraus, core in pairs)
+    return MPO(cores, order=state.order)
 
 
 def add_noise(state: State, strength: float, channel: str = "depolarizing") -> MPO:

@@ -9,13 +9,20 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy.linalg
+
+from torchqst import limits
+from torchqst.errors import InputError
+
+# Schmidt weights below this are rounding error.
+_ROUNDING = 1e-24
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
+        import scipy.linalg
+
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
@@ -69,14 +76,33 @@ class Canonical:
             weights.append(s**2)
         return weights[::-1]
 
-    def swap(self, site: int, floor: float, *, leftwards: bool) -> None:
-        """Exchange `site` and the next. The centre ends on the left one, or on the right."""
+    def swap(self, site: int, floor: float) -> None:
+        """Exchange `site` and the next. The centre ends on the left one."""
         self.move_to(min(max(self.centre, site), site + 1))
         pair = np.tensordot(self.cores[site], self.cores[site + 1], 1).transpose(0, 2, 1, 3)
         left, first, second, right = pair.shape
         u, s, vh = _svd(pair.reshape(left * first, -1))
         rank = max(1, int((s**2 > floor).sum()))
-        u, vh = (u * s, vh) if leftwards else (u, s[:, None] * vh)
-        self.cores[site] = u[:, :rank].reshape(left, first, rank)
+        self.cores[site] = (u * s)[:, :rank].reshape(left, first, rank)
         self.cores[site + 1] = vh[:rank].reshape(rank, second, right)
-        self.centre = site if leftwards else site + 1
+        self.centre = site
+
+
+def rearranged(cores: Sequence[np.ndarray], ranks: Sequence[int]) -> list[np.ndarray]:
+    """The same tensor with core j moved to place `ranks[j]`, by exchanging neighbours."""
+    n, ranks = len(cores), list(ranks)
+    if sum(abs(rank - place) - abs(n - 1 - rank - place) for place, rank in enumerate(ranks)) > 0:
+        cores, ranks = [core.transpose(2, 1, 0) for core in reversed(cores)], ranks[::-1]
+    chain = Canonical(cores)
+    for site in range(1, n):
+        while site and ranks[site - 1] > ranks[site]:
+            site -= 1
+            chain.swap(site, _ROUNDING)
+            ranks[site : site + 2] = ranks[site + 1], ranks[site]
+            if chain.cores[site].shape[2] > limits.MAX_BOND:
+                raise InputError(
+                    "the state is too entangled in that order of its sites: it would need a bond "
+                    f"above {limits.MAX_BOND}."
+                )
+    share = math.exp(chain.log_norm / n)
+    return [core * share for core in chain.cores]

@@ -7,13 +7,14 @@
             column
 
 Site 0 is the most significant factor of the dense matrix. End cores keep their bonds of size 1.
+Core k holds site `order[k]`, which is site k unless the sites were reordered.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from torchqst import limits, validate
 from torchqst.errors import DivergenceError, InputError
 from torchqst.tensor import trains
 from torchqst.tensor.basis import PAULI, hermitian_basis
+from torchqst.tensor.canonical import rearranged
 from torchqst.tensor.trains import Train
 
 Array: TypeAlias = Tensor | np.ndarray
@@ -56,6 +58,33 @@ def check_chain(cores: Sequence[Tensor], legs: str) -> None:
         raise InputError(f"the last core has right bond {left}, but end bonds have size 1.")
 
 
+def check_order(order: Iterable[int] | None, n: int) -> list[int]:
+    """`order` as a list of the n sites, each once."""
+    if order is None:
+        return list(range(n))
+    if isinstance(order, str | bytes) or not isinstance(order, Iterable):
+        raise InputError(f"order must be a list of the sites such as [2,0,1], not {order!r}.")
+    sites = [validate.integer("a site of order", site, minimum=0) for site in order]
+    if sorted(sites) != list(range(n)):
+        raise InputError(f"order must list each site from 0 to {n - 1} once, but is {sites}.")
+    return sites
+
+
+def rearrange(cores: Sequence[Tensor], old: list[int], new: list[int]) -> list[Tensor]:
+    """Four-legged cores that hold the sites `old`, as cores that hold the sites `new`."""
+    place = np.argsort(new)
+    flat = rearranged([core.flatten(1, 2).cpu().numpy() for core in cores], place[old].tolist())
+    d, device = cores[0].shape[1], cores[0].device
+    return [as_complex(core, device).unflatten(1, (d, -1)) for core in flat]
+
+
+def check_same_sites(a: Any, b: Any) -> None:
+    if (a.n, a.d) != (b.n, b.d):
+        raise InputError(
+            f"cannot combine {a.n} sites of dimension {a.d} with {b.n} sites of dimension {b.d}."
+        )
+
+
 def check_dense(n: int, d: int) -> None:
     if d ** min(n, 64) > limits.MAX_DENSE_DIMENSION:
         raise InputError(
@@ -76,18 +105,24 @@ def count_sites(dimension: int, d: int) -> int:
 class MPO:
     """A Hermitian operator on a chain of n sites of dimension d, usually a density matrix.
 
+    Args:
+        cores: One array (left bond, row, column, right bond) for each place in the chain.
+        order: The site at each place, by default 0, 1, 2, ... Every method takes site numbers;
+            only `cores`, `bond_dims` and `to_train` follow the chain.
+
     >>> up, plus = np.diag([1, 0]), np.full((2, 2), 0.5)
     >>> state = MPO.product([up, plus])
     >>> round(state.expectation("ZX"), 12), round(state.expectation("Z", sites=[1]), 12)
     (1.0, 0.0)
     """
 
-    def __init__(self, cores: Iterable[Array]) -> None:
+    def __init__(self, cores: Iterable[Array], *, order: Iterable[int] | None = None) -> None:
         self.cores = tuple(as_complex(core) for core in cores)
         check_chain(self.cores, "left bond, row, column, right bond")
         for site, core in enumerate(self.cores):
             if core.shape[1] != core.shape[2]:
                 raise InputError(f"core {site} has shape {tuple(core.shape)}: rows ≠ columns.")
+        self.order = check_order(order, len(self.cores))
         #: ‖dropped‖² / ‖original‖² of the truncation that made this MPO, if one did.
         self.discarded_weight = 0.0
 
@@ -153,7 +188,17 @@ class MPO:
         return self.cores[0].device
 
     def to(self, device: str | torch.device) -> MPO:
-        return MPO(core.to(device) for core in self.cores)
+        return MPO((core.to(device) for core in self.cores), order=self.order)
+
+    def reordered(self, order: Iterable[int] | None = None) -> MPO:
+        """The same operator on a chain with its sites in `order`, by default 0, 1, 2, ...
+
+        The bonds change, and may grow exponentially.
+        """
+        wanted = check_order(order, self.n)
+        if wanted == self.order:
+            return self
+        return MPO(rearrange(self.cores, self.order, wanted), order=wanted)
 
     def __repr__(self) -> str:
         return f"MPO(n={self.n}, d={self.d}, max_bond={max(self.bond_dims, default=1)})"
@@ -205,15 +250,17 @@ class MPO:
         Its `discarded_weight` says what was lost. The trace is not restored.
         """
         train, discarded = trains.round_train(self.to_train(), _bond(max_bond), cutoff)
-        return MPO.from_train(train, float(discarded))
+        result = MPO.from_train(train, float(discarded))
+        result.order = self.order
+        return result
 
     def reduced(self, sites: Iterable[int]) -> MPO:
-        """The partial trace over all other sites. The kept sites stay in the chain's order."""
+        """The partial trace over all other sites. The kept ones are renumbered from 0, ascending."""
         kept = set(self._sites(sites))
         cores: list[Tensor] = []
         carry = self.cores[0].new_ones(1, 1)
         log_scale = carry.real.new_zeros(())
-        for site, core in enumerate(self.cores):
+        for site, core in zip(self.order, self.cores, strict=True):
             if site in kept:
                 cores.append(torch.tensordot(carry, core, dims=1))
                 carry = torch.eye(core.shape[3], dtype=core.dtype, device=core.device)
@@ -222,7 +269,8 @@ class MPO:
                 size = carry.norm().clamp_min(1e-300)
                 carry, log_scale = carry / size, log_scale + size.log()
         cores[-1] = cores[-1] @ carry
-        return MPO(trains.spread(cores, log_scale))
+        order = np.argsort(np.argsort([site for site in self.order if site in kept]))
+        return MPO(trains.spread(cores, log_scale), order=order)
 
     def reduced_density_matrix(self, sites: Iterable[int]) -> Tensor:
         """The dense state of `sites`, the first one listed being the most significant factor."""
@@ -270,31 +318,28 @@ class MPO:
             return float((self.reduced_density_matrix(chosen) * matrices[0].T).sum().real)
         factors = self._identity()
         for site, matrix in zip(chosen, matrices, strict=True):
-            factors[site] = matrix.reshape(1, -1, 1)
+            factors[self.order.index(site)] = matrix.reshape(1, -1, 1)
         return float(trains.inner(factors, self._flat()).real)
 
     def to_dense(self) -> Tensor:
         """The complex matrix (d^n, d^n)."""
         check_dense(self.n, self.d)
-        return _unpair(trains.to_dense(self._flat()), self.n, self.d)
+        tensor = trains.to_dense(self._flat()).permute(np.argsort(self.order).tolist())
+        return _unpair(tensor, self.n, self.d)
 
     def _flat(self) -> Train:
         return [core.flatten(1, 2) for core in self.cores]
 
     def _like(self, flat: Train) -> MPO:
-        return MPO(core.unflatten(1, (self.d, self.d)) for core in flat)
+        return MPO((core.unflatten(1, (self.d, self.d)) for core in flat), order=self.order)
 
     def _identity(self) -> Train:
         eye = torch.eye(self.d, dtype=torch.complex128, device=self.device)
         return [eye.view(1, -1, 1)] * self.n
 
     def _matching(self, other: MPO) -> Train:
-        if (other.n, other.d) != (self.n, self.d):
-            raise InputError(
-                f"cannot combine {self.n} sites of dimension {self.d} with {other.n} sites of "
-                f"dimension {other.d}."
-            )
-        return [core.to(self.device) for core in other._flat()]
+        check_same_sites(self, other)
+        return [core.to(self.device) for core in other.reordered(self.order)._flat()]
 
     def _sites(self, sites: Iterable[int]) -> list[int]:
         chosen = [validate.integer("a site", site, minimum=0) for site in sites]

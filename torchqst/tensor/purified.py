@@ -21,7 +21,7 @@ from torch import Tensor
 from torchqst.errors import InputError
 from torchqst.tensor import trains
 from torchqst.tensor.basis import hermitian_basis
-from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, count_sites
+from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, check_order, count_sites, rearrange
 
 
 def double(cores: Tensor) -> Tensor:
@@ -62,11 +62,12 @@ class _Double(torch.autograd.Function):
 
 
 class PurifiedMPO:
-    """A positive operator, given by its purification."""
+    """A positive operator, given by its purification. `order` is as for `MPO`."""
 
-    def __init__(self, cores: Iterable[Array]) -> None:
+    def __init__(self, cores: Iterable[Array], *, order: Iterable[int] | None = None) -> None:
         self.cores = tuple(as_complex(core) for core in cores)
         check_chain(self.cores, "left bond, site, Kraus, right bond")
+        self.order = check_order(order, len(self.cores))
 
     @classmethod
     def from_mps(cls, cores: Iterable[Array]) -> PurifiedMPO:
@@ -101,7 +102,14 @@ class PurifiedMPO:
         return max(core.shape[2] for core in self.cores)
 
     def to(self, device: str | torch.device) -> PurifiedMPO:
-        return PurifiedMPO(core.to(device) for core in self.cores)
+        return PurifiedMPO((core.to(device) for core in self.cores), order=self.order)
+
+    def reordered(self, order: Iterable[int] | None = None) -> PurifiedMPO:
+        """The same state on a chain with its sites in `order`, by default 0, 1, 2, ..."""
+        wanted = check_order(order, self.n)
+        if wanted == self.order:
+            return self
+        return PurifiedMPO(rearrange(self.cores, self.order, wanted), order=wanted)
 
     def __repr__(self) -> str:
         bond = max(self.bond_dims, default=1)
@@ -110,8 +118,10 @@ class PurifiedMPO:
     def normalize(self) -> PurifiedMPO:
         """The same state with trace 1, each core a right isometry."""
         flat, _ = trains.right_orthogonalize([core.flatten(1, 2) for core in self.cores])
-        return PurifiedMPO(core.unflatten(1, (self.d, -1)) for core in flat)
+        return PurifiedMPO((core.unflatten(1, (self.d, -1)) for core in flat), order=self.order)
 
     def to_mpo(self) -> MPO:
         """The state as an MPO with trace 1."""
-        return MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
+        state = MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
+        state.order = self.order
+        return state

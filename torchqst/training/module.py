@@ -8,12 +8,13 @@ from typing import Any, TypeAlias
 import lightning
 import torch
 
-from torchqst.analysis.comparison import ErrorMonitor, check_target
+from torchqst.analysis.comparison import ErrorMonitor
+from torchqst.analysis.target import check_target
 from torchqst.devices import usable_device
 from torchqst.errors import DivergenceError, InputError
 from torchqst.solvers.base import Method, Problem, Solver
 from torchqst.solvers.group import Group
-from torchqst.tensor import MPO
+from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.training.group import ProcessGroup
 
 #: A run between two epochs, in plain values and tensors: the content of a checkpoint.
@@ -41,7 +42,7 @@ class TomographyModule(lightning.LightningModule):
         problem: Problem,
         method: Method,
         *,
-        target: MPO | None = None,
+        target: MPO | PurifiedMPO | None = None,
         fingerprint: str = "",
     ) -> None:
         super().__init__()

@@ -51,7 +51,7 @@ def gamma(state: MPO, povm: POVM) -> Bracket:
 def _bracket(state: MPO, povm: POVM, log_factor: float) -> Bracket:
     if (state.n, state.d) != (povm.n, povm.d):
         raise InputError(f"{state!r} does not have the sites of {povm!r}.")
-    state = state.normalize()
+    state = state.normalize().reordered()
     if povm.design is not None:
         low = high = math.log(povm.design.probabilities(state).max())
     elif povm.local is not None:

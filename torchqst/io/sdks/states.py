@@ -24,7 +24,7 @@ def to_numpy(state: MPO) -> np.ndarray:
 def to_qiskit(state: MPO) -> Any:
     """A `DensityMatrix`. Its array is little-endian: site 0 is the least significant factor."""
     info = require("qiskit.quantum_info", "qiskit")
-    mirrored = MPO(core.permute(3, 1, 2, 0) for core in reversed(state.cores))
+    mirrored = MPO(state.cores, order=[state.n - 1 - site for site in state.order])
     return info.DensityMatrix(to_numpy(mirrored), dims=[state.d] * state.n)
 
 
@@ -36,7 +36,7 @@ def to_qutip(state: MPO) -> Any:
 def to_quimb(state: MPO) -> Any:
     """A `MatrixProductOperator`, for any n. Its upper indices are the rows."""
     tensors = require("quimb.tensor", "quimb")
-    arrays = as_arrays(state.cores)
+    arrays = as_arrays(state.reordered().cores)
     # quimb's end cores lack their outer bonds.
     arrays[0] = arrays[0][0]
     arrays[-1] = arrays[-1][..., 0]

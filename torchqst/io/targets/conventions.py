@@ -12,6 +12,7 @@ def reversed_sites(state: Chain) -> Chain:
     """The same state with site j renamed n - 1 - j, which `target_order=reversed` asks for."""
     result = copy.copy(state)
     result.cores = tuple(core.permute(3, 1, 2, 0).contiguous() for core in reversed(state.cores))
+    result.order = [state.n - 1 - site for site in reversed(state.order)]
     return result
 
 

@@ -141,7 +141,7 @@ class GlobalPOVM(POVM):
         if (state.n, state.d) != (self.n, self.d):
             raise InputError(f"{state!r} does not have the sites of {self!r}.")
         effects = self.all_effects(np.arange(self.settings), state.device)
-        values = effects.measure(trains.to_dense(state.to_train()))
+        values = effects.measure(trains.to_dense(state.reordered().to_train()))
         return values.view(self.settings, -1).cpu().numpy()
 
     def sample(self, state: MPO, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:

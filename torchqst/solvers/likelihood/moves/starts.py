@@ -9,6 +9,7 @@ from torchqst.solvers.likelihood.models.model import Chain
 from torchqst.solvers.likelihood.models.size import Size, uniform
 from torchqst.solvers.likelihood.progress import Moving, Progress
 from torchqst.solvers.likelihood.purify import purify
+from torchqst.states.arrays import as_mps
 from torchqst.tensor import MPO, PurifiedMPO, trains
 
 # Nats gained over the product state a degree of freedom that count as found. Noise gives 1/2.
@@ -52,8 +53,7 @@ def given_start(progress: Progress, size: Size) -> tuple[Size, Chain]:
     rng = stream(problem.seed, "init")
     state = problem.init.state(progress.fitter.fitted.data, size.kappa**2, rng, problem.device)
     if isinstance(problem.init, GivenInit):
-        if isinstance(state, MPO):
-            state = PurifiedMPO.from_pure(state) or state
+        state = as_mps(state)
         own = state.bond_dims if isinstance(state, PurifiedMPO) else [math.isqrt(b - 1) + 1 for b in state.bond_dims]
         if not progress.kappa:
             size = size._replace(bonds=(1, *(min(max(bond, 2), progress.cap) for bond in own), 1))
