@@ -9,3 +9,7 @@ bases: null
 sites: null
 # With format=qiskit, the clbit of each letter of a basis, where the keys hold other bits too.
 clbits: null
+# Keep the rows with these values in these columns: {time_us: 5}, or {run: [1, 2]}.
+where: null
+# Fit each value of this column apart, or of these columns: time_us, [time_us, detuning].
+by: null

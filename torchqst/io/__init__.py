@@ -5,6 +5,7 @@ The SDKs are optional, and are imported only by the functions that need them.
 
 from torchqst._compat import moved_modules
 from torchqst.io.calibration import read_readout
+from torchqst.io.formats.registry import Format, Source, register_format
 from torchqst.io.measurements import check_writable, read_measurements, write_measurements
 from torchqst.io.povm_files import load_povm
 from torchqst.io.sdks.qiskit.circuits import calibration_circuits, measurement_circuits
@@ -22,8 +23,12 @@ from torchqst.io.sdks.states import (
 )
 from torchqst.io.state import load_purification, load_state, save_state
 from torchqst.io.target import load_target, state_from_numpy
+from torchqst.io.text.table import Table
 
 __all__ = [
+    "Format",
+    "Source",
+    "Table",
     "calibration_circuits",
     "check_writable",
     "counts_from_arrays",
@@ -39,6 +44,7 @@ __all__ = [
     "read_measurements",
     "read_readout",
     "readout_from_qiskit",
+    "register_format",
     "save_state",
     "state_from_numpy",
     "state_from_qiskit",

@@ -12,8 +12,8 @@ from torchqst.io.formats import json_counts
 from torchqst.io.formats.csv_counts import count_column
 from torchqst.io.source import FilePath, decode, naming, read_bytes
 from torchqst.io.text import cells
+from torchqst.io.text.delimited import read_table
 from torchqst.io.text.qiskit_keys import parse_keys
-from torchqst.io.text.table import read_table
 from torchqst.measurement.readout import check_confusion, estimate_confusion
 
 Readout: TypeAlias = FilePath | np.ndarray | None

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from torchqst import validate
-from torchqst.errors import InputError
+from torchqst.errors import InputError, Notice
 from torchqst.io.povm_files import load_povm
 from torchqst.io.source import FilePath, option, shown
-from torchqst.io.text.cells import Place, outcome_strings
+from torchqst.io.text.cells import outcome_strings
+from torchqst.io.text.table import Column, Place, row_number
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.designs.base import GlobalPOVM
+from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.readout import fold_readout
 
 POVMSpec: TypeAlias = FilePath | np.ndarray | POVM | Callable[[int], POVM] | None
@@ -29,10 +30,6 @@ _NAMED: dict[str, Callable[[int], POVM]] = {
 }
 
 
-def _row(row: int) -> str:
-    return f"row {row}"
-
-
 @dataclass(frozen=True)
 class Record:
     """Rows in the source's order. `povm` is None where the source does not say what it measured."""
@@ -41,7 +38,13 @@ class Record:
     counts: np.ndarray | None = None
     setting: np.ndarray | None = None
     povm: POVM | None = None
-    place: Place = _row
+    place: Place = row_number
+    #: Further columns, each a Column or one cell a row. `where` and `by` choose rows by them, and
+    #: `pooled_rows` warns of one that tells different experiments apart.
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    #: What the summary should say about how the source was read, and the reader's warnings.
+    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @classmethod
     def pauli(
@@ -49,11 +52,23 @@ class Record:
         bases: np.ndarray,
         outcomes: np.ndarray,
         counts: np.ndarray | None = None,
-        place: Place = _row,
+        place: Place = row_number,
     ) -> Record:
         """From each row's basis (rows, n), with X, Y, Z = 0, 1, 2."""
         choices, setting = distinct_rows(bases)
         return cls(outcomes, counts, setting, povms.from_bases(choices), place)
+
+    def take(self, rows: np.ndarray) -> Record:
+        """The rows of a mask."""
+        index = np.flatnonzero(rows)
+        return replace(
+            self,
+            outcomes=self.outcomes[index],
+            counts=None if self.counts is None else self.counts[index],
+            setting=None if self.setting is None else self.setting[index],
+            place=lambda row: self.place(int(index[row])),
+            columns={name: Column.of(cells).take(index) for name, cells in self.columns.items()},
+        )
 
     def to_counts(
         self, *, povm: POVMSpec = None, sites: Sites = None, confusion: np.ndarray | None = None
@@ -64,7 +79,10 @@ class Record:
         if confusion is not None:
             measured = fold_readout(measured, confusion)
         data = Counts(measured, self.outcomes, self.counts, setting=self.setting)
-        return data if sites is None else _select(data, indices("sites", sites, data.n))
+        if sites is not None:
+            data = _select(data, indices("sites", sites, data.n))
+        data.reading, data.notices = "; ".join(self.notes), list(self.notices)
+        return data
 
     def _measurement(self, spec: POVMSpec) -> POVM:
         width = self.outcomes.shape[1]
@@ -112,10 +130,10 @@ def is_pauli(povm: POVM) -> bool:
     return povm.local is not None and povm.local.labels == povms.PAULI_LABELS
 
 
-def is_ideal_pauli(povm: LocalPOVM) -> bool:
+def is_ideal_pauli(povm: SiteEffects) -> bool:
     ideal = povms.from_bases(["Z"]).effects
     return (
-        is_pauli(povm)
+        povm.labels == povms.PAULI_LABELS
         and povm.effects.shape[1:] == ideal.shape[1:]
         and (bool((povm.effects == ideal).all()))
     )
@@ -160,22 +178,22 @@ def _build(spec: Any, n: int) -> POVM:
 
 def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
     """The measurement, where both the source and the caller state one."""
-    if isinstance(own, LocalPOVM) and isinstance(given, LocalPOVM):
-        fits = own.effects.shape == given.effects.shape
-        same = fits and np.allclose(own.effects, given.effects, atol=1e-6)
-        if same and (is_pauli(given) or np.array_equal(own.choices, given.choices)):
+    if (ours := own.local) is not None and (theirs := given.local) is not None:
+        fits = ours.effects.shape == theirs.effects.shape
+        same = fits and np.allclose(ours.effects, theirs.effects, atol=1e-6)
+        if same and (is_pauli(given) or np.array_equal(ours.choices, theirs.choices)):
             return own
-        if fits and is_ideal_pauli(own) and is_pauli(given):
+        if fits and is_ideal_pauli(ours) and is_pauli(given):
             # Letters name the bases, and the caller knows their true effects.
-            return LocalPOVM(given.effects, own.choices, name=given.name, labels=given.labels)
+            return LocalPOVM(theirs.effects, ours.choices, name=given.name, labels=theirs.labels)
         # A name that stands for one fixed POVM must also match in its effects.
-        fixed = given.effects.shape[1] == 1 and given.name != "local unitaries"
+        fixed = theirs.effects.shape[1] == 1 and given.name != "local unitaries"
         if by_name and own.name.startswith(given.name) and (not fixed or own.name != given.name):
             return own
-    elif isinstance(own, GlobalPOVM) and isinstance(given, GlobalPOVM):
-        ours, theirs = own.to_arrays(), given.to_arrays()
-        same = all(np.array_equal(array, theirs.get(name, ())) for name, array in ours.items())
-        if same or (by_name and own.kind == given.kind != "vectors"):
+    elif own.design is not None and given.design is not None:
+        stated, arrays = own.design.to_arrays(), given.design.to_arrays()
+        same = all(np.array_equal(array, arrays.get(name, ())) for name, array in stated.items())
+        if same or (by_name and own.design.kind == given.design.kind != "vectors"):
             return own
     found = "other effects" if own.name == given.name else given.name
     raise InputError(
@@ -185,9 +203,11 @@ def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
 
 
 def _select(data: Counts, sites: list[int]) -> Counts:
-    povm = data.povm
-    if not isinstance(povm, LocalPOVM):
-        raise InputError(f"sites cannot be chosen from {povm.name}, which measures them jointly.")
+    povm = data.povm.local
+    if povm is None:
+        raise InputError(
+            f"sites cannot be chosen from {data.povm.name}, which measures them jointly."
+        )
     choices, merged = distinct_rows(povm.choices[:, sites])
     chosen = LocalPOVM(povm.effects[sites], choices, name=povm.name, labels=povm.labels)
     return Counts(chosen, data.outcomes[:, sites], data.counts, setting=merged[data.setting])

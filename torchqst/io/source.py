@@ -1,13 +1,14 @@
 """Getting a file's bytes and text, however it was saved, and naming it in every message."""
 
 import codecs
+import glob
 import gzip
 import io
 import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
@@ -70,8 +71,39 @@ def is_comment(text: str) -> bool:
     return bool(re.match(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])", text))
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """The content of a file, unpacked if it is gzip."""
+def suffixes(path: object) -> list[str]:
+    """The suffix that names the format, and ".gz" if that follows it."""
+    if not isinstance(path, str | os.PathLike):
+        return []
+    found = [suffix.lower() for suffix in Path(path).suffixes]
+    return found[-2:] if found[-1:] == [".gz"] else found[-1:]
+
+
+def expand_paths(paths: FilePath | Iterable[FilePath]) -> list[FilePath]:
+    """The files that a path, a glob or a list of either names, each once.
+
+    A file that exists is never taken for a glob. The matches of a glob are sorted.
+    """
+    given = [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else list(paths)
+    if not given:
+        raise InputError("the list of files is empty.")
+    files: dict[str, FilePath] = {}
+    for path in given:
+        with naming(path):
+            name, matches = os.path.expanduser(path), [path]
+            if "\0" in name:
+                raise InputError("a file's name cannot hold a zero byte.")
+            if re.search(r"[*?[]", name) and not os.path.lexists(name):
+                matches = [*sorted(filter(os.path.isfile, glob.glob(name, recursive=True)))]
+            if not matches:
+                raise InputError("there is no such file, and none matches it as a pattern.")
+        for match in matches:
+            files.setdefault(os.path.realpath(os.path.expanduser(match)), match)
+    return list(files.values())
+
+
+def read_bytes(path: FilePath, *, any_kind: bool = False) -> bytes:
+    """The content of a file, unpacked if it is gzip. `any_kind` lets HDF5 and the like pass."""
     try:
         file = Path(path).expanduser()
         status = file.stat()
@@ -95,10 +127,15 @@ def read_bytes(path: FilePath) -> bytes:
         content = _gunzip(content)
     if not content:
         raise InputError("the file is empty.")
+    if not any_kind:
+        refuse_foreign(content)
+    return content
+
+
+def refuse_foreign(content: bytes) -> None:
     for magic, kind in _FOREIGN.items():
         if content.startswith(magic):
             raise InputError(f"this is {kind}. Save it as CSV, JSON, NPZ or plain text.")
-    return content
 
 
 def check_unpacked(size: int) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from torch.utils.data import Dataset
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, Notice
 from torchqst.measurement.base import POVM
 
 _MOST_SHOTS = 2**53
@@ -31,6 +31,8 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
     `outcomes` is (rows, n), site 0 first; `counts` (rows,) defaults to one shot a row; `setting`
     (rows,) indexes the POVM's settings and may be left out if there is one. Repeated rows add up
     and rows are sorted, so their order never matters. Rows with count 0 are not stored.
+
+    `reading` says in one line how a file was read, and `notices` holds the reader's warnings.
 
     >>> from torchqst.measurement.povms import local_sic
     >>> data = Counts(local_sic(2), [[3, 1], [0, 2], [3, 1]])
@@ -76,6 +78,8 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         totals = np.bincount(row, counts.astype(float)).astype(np.int64)
         first = first[totals > 0]
         self.povm = povm
+        self.reading = ""
+        self.notices: list[Notice] = []
         self.setting: np.ndarray = setting[first].astype(np.int64)
         self.outcomes: np.ndarray = outcomes[first]
         self.counts: np.ndarray = totals[totals > 0]
@@ -122,6 +126,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         # The rows are distinct and sorted already.
         result = object.__new__(Counts)
         result.povm, result.counts = self.povm, counts[kept]
+        result.reading, result.notices = self.reading, list(self.notices)
         result.setting, result.outcomes = self.setting[kept], self.outcomes[kept]
         return result
 

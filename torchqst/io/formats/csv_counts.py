@@ -2,30 +2,29 @@
 
 import numpy as np
 
-from torchqst.io.record import Record, is_pauli
-from torchqst.io.text import cells
-from torchqst.io.text.qiskit_keys import parse_keys
-from torchqst.io.text.table import Table, read_table
+from torchqst.io.formats.registry import Source, register_format
+from torchqst.io.record import is_pauli
+from torchqst.io.text import cells, delimited
+from torchqst.io.text.table import Table
 from torchqst.measurement import Counts
 
 
-def parse(text: str, *, qiskit: bool = False, clbits: list[int] | None = None) -> Record:
-    table = read_table(text, ("basis", "outcome", "count"))
-    column, place = table.columns["outcome"], table.place
-    bases = cells.parse_bases(table.columns["basis"], place) if "basis" in table.columns else None
-    width = None if bases is None else bases.shape[1]
-    if width is not None and clbits is None:
-        column = cells.restore_zeros(column, width, place)
-    if qiskit:
-        outcomes = parse_keys(column, place, width, clbits)
-    else:
-        outcomes = cells.parse_outcomes(column, place, width)
-    if bases is None:
-        return Record(outcomes, count_column(table), place=place)
-    return Record.pauli(bases, outcomes, count_column(table), place)
+@register_format
+class CSV:
+    name = "csv"
+    priority = -2
+
+    def recognises(self, source: Source) -> bool:
+        # A CSV that lost its header must not pass for shots: its counts would become a site.
+        tabular = source.options.qiskit or source.suffix in (".csv", ".tsv")
+        return source.options.bases is None and bool(tabular or delimited.find_header(source.text))
+
+    def read(self, source: Source) -> Table:
+        found = delimited.read_table(source.text, ("basis", "outcome", "count"), others=True)
+        return Table(found.columns, found.place, decimal_point=found.delimiter == ",")
 
 
-def count_column(table: Table) -> np.ndarray | None:
+def count_column(table: delimited.Table) -> np.ndarray | None:
     if "count" not in table.columns:
         return None
     # Where a comma separates fields, a point marks decimals.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record, is_pauli
 from torchqst.io.source import check_rows, option, shown
 from torchqst.io.text import cells
@@ -101,6 +102,18 @@ def parse(text: str, *, qiskit: bool = False, clbits: list[int] | None = None) -
     if bases is None:
         return Record(outcomes, found.counts, place=found.place)
     return Record.pauli(bases, outcomes, found.counts, found.place)
+
+
+@register_format
+class JSON:
+    name = "json"
+    priority = -1
+
+    def recognises(self, source: Source) -> bool:
+        return source.suffix == ".json" or is_json(source.text)
+
+    def read(self, source: Source) -> Record:
+        return parse(source.text, qiskit=source.options.qiskit, clbits=source.options.clbits)
 
 
 def refuse_registers(found: Entries) -> None:

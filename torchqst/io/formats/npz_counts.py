@@ -5,16 +5,34 @@ import re
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.arrays import Archive, npz_bytes
+from torchqst.io.arrays import Archive, is_npy, is_npz, npz_bytes
+from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record, is_ideal_pauli
 from torchqst.io.source import check_rows
 from torchqst.io.text import cells
 from torchqst.measurement import Counts, LocalPOVM, povms
+from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.designs.named import from_arrays
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
 _MOST_UNITARY_ENTRIES = 2**24
+
+
+@register_format
+class NPZ:
+    name = "npz"
+    priority = -0.5
+
+    def recognises(self, source: Source) -> bool:
+        return is_npz(source.head) or is_npy(source.head)
+
+    def read(self, source: Source) -> Record:
+        if source.options.qiskit:
+            raise InputError("this is an NPZ file, not qiskit. Leave the format out.")
+        if is_npy(source.head):
+            raise InputError("a bare array does not say what it holds.")
+        return parse(source.archive)
 
 
 def parse(archive: Archive) -> Record:
@@ -88,16 +106,18 @@ def _agree(a: LocalPOVM, b: LocalPOVM) -> bool:
 
 def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
-    if isinstance(data.povm, LocalPOVM):
-        arrays |= _describe(data.povm)
+    if data.povm.local is not None:
+        arrays |= _describe(data.povm.local)
+    elif data.povm.design is not None:
+        arrays |= data.povm.design.to_arrays()
     else:
-        arrays |= data.povm.to_arrays()  # type: ignore[attr-defined]
+        raise InputError(f"no format can describe this measurement, {data.povm.name}.")
     if "effects" not in arrays or data.povm.settings > 1:
         arrays["setting"] = data.setting
     return npz_bytes(arrays, compress=True)
 
 
-def _describe(povm: LocalPOVM) -> dict[str, np.ndarray]:
+def _describe(povm: SiteEffects) -> dict[str, np.ndarray]:
     if is_ideal_pauli(povm) and povm.name == povms.from_bases(["Z"]).name:
         return {"bases": np.array(cells.strings(povm.choices, "X"))}
     arrays = {"name": np.array(povm.name)}

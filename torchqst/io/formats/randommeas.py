@@ -1,15 +1,34 @@
 """The NPZ files of RandomMeas.jl: random local unitaries, and the same number of shots of each."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.arrays import Archive
+from torchqst.io.arrays import Archive, is_npz
+from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record
 from torchqst.io.source import check_rows, option
 from torchqst.measurement import povms
 
 
-def parse(archive: Archive, format: str) -> Record:
+@dataclass(frozen=True)
+class RandomMeas:
+    name: str
+
+    def recognises(self, source: Source) -> bool:
+        plain = self.name == "randommeas" and not source.options.qiskit
+        return plain and is_npz(source.head) and "measurement_results" in source.archive
+
+    def read(self, source: Source) -> Record:
+        return _parse(source.archive, self.name)
+
+
+for _name in ("randommeas", "randommeas_bits", "randommeas_flipped"):
+    register_format(RandomMeas(_name))
+
+
+def _parse(archive: Archive, format: str) -> Record:
     results = archive.need("measurement_results")
     povm = povms.from_unitaries(archive.need("measurement_settings"))
     shape = results.shape

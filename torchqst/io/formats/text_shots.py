@@ -3,10 +3,12 @@
 import itertools
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record
 from torchqst.io.source import (
     FilePath,
@@ -16,12 +18,34 @@ from torchqst.io.source import (
     is_comment,
     lines,
     naming,
+    option,
     read_bytes,
 )
 from torchqst.io.text import cells
 from torchqst.measurement import Counts
 
 _MOST_TITLE_LINES = 20
+
+
+@dataclass(frozen=True)
+class Shots:
+    """Any text that no other format recognises."""
+
+    name: str
+
+    def recognises(self, source: Source) -> bool:
+        return False
+
+    def read(self, source: Source) -> Record:
+        if self.name != "text" and source.options.bases is None:
+            raise InputError(
+                f"{self.name} data needs its file of bases: pass {option('bases', 'FILE')}."
+            )
+        return parse(source.text, source.options.bases)
+
+
+for _name in ("text", "qucumber", "netket"):
+    register_format(Shots(_name))
 
 
 def parse(text: str, bases: FilePath | None = None) -> Record:

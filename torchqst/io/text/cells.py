@@ -5,17 +5,15 @@ wrong with it. `place(row)` says where a cell stands, such as "line 14".
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TypeAlias
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.io.source import option, shown
-
-Place: TypeAlias = Callable[[int], str]
+from torchqst.io.text.table import Place as Place
 
 _CHUNK = 2**14
 _DIGITS = b"0123456789"

@@ -1,169 +1,159 @@
-"""The named columns of a delimited text, as spreadsheets and people write it."""
+"""Named columns of cells: the one form into which every layout of rows is read."""
 
-import csv
-import difflib
-import itertools
-import re
-from collections.abc import Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.source import is_comment, lines, option, shown
+from torchqst.io.source import check_rows
 
-_MOST_TITLE_LINES = 200
-_SAMPLED_ROWS = 1000
-_ALIASES = {"bases": "basis", "outcomes": "outcome", "bitstring": "outcome", "counts": "count"}
-_LIKE_A_COUNT = re.compile(
-    r"(^|[^a-z])(counts?|cnt|shots|freq\w*|prob\w*|weights?|occurrences?|hits)($|[^a-z])"
-)
-# Quotes, and the marks that keep a spreadsheet from reading 010 as a number: '010 and ="010".
-_WRAPPING = " \t\n\"'=“”‘’"
-_END = "\0"
+#: Says where a row stands in its source, such as "line 14".
+Place: TypeAlias = Callable[[int], str]
 
 
-@dataclass(frozen=True)
+def row_number(row: int) -> str:
+    return f"row {row}"
+
+
+class _Numbering(dict[Any, int]):
+    def __missing__(self, key: Any) -> int:
+        self[key] = number = len(self)
+        return number
+
+
+class ColumnBuilder:
+    """Collects a column a chunk at a time, and keeps each distinct cell once."""
+
+    def __init__(self) -> None:
+        self._numbers = _Numbering()
+        self._codes = [np.zeros(0, np.uint8)]
+
+    def extend(self, cells: Iterable[str]) -> None:
+        codes = np.fromiter(map(self._numbers.__getitem__, cells), np.uint32)
+        self._codes.append(codes.astype(np.min_scalar_type(len(self._numbers))))
+
+    def finish(self) -> Column:
+        return Column(list(self._numbers), np.concatenate(self._codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Row r holds `values[codes[r]]`. A cell is interpreted once, however many rows hold it."""
+
+    values: list[str]
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Iterable[Any] | Column) -> Column:
+        """From one cell a row. Whatever is not text is taken as it prints."""
+        if isinstance(cells, Column):
+            return cells
+        builder = ColumnBuilder()
+        builder.extend(map(str, cells.tolist() if isinstance(cells, np.ndarray) else cells))
+        return builder.finish()
+
+    @classmethod
+    def constant(cls, cell: str, rows: int) -> Column:
+        return cls([cell], np.zeros(rows, np.uint8))
+
+    @classmethod
+    def concatenate(cls, columns: Sequence[Column]) -> Column:
+        merged = cls.of(value for column in columns for value in column.values)
+        starts = np.cumsum([0, *(len(column.values) for column in columns)])
+        parts = [merged.codes[start:][c.codes] for start, c in zip(starts, columns, strict=False)]
+        return cls(merged.values, np.concatenate(parts))
+
+    @classmethod
+    def join(cls, columns: Sequence[Column], separator: str = " ") -> Column:
+        """The cells of several columns side by side."""
+        builder, step = ColumnBuilder(), 2**20 // len(columns) + 1
+        values = [np.array(column.values, object) for column in columns]
+        for start in range(0, len(columns[0]), step):
+            parts = [v[c.codes[start : start + step]] for v, c in zip(values, columns, strict=True)]
+            builder.extend(map(separator.join, zip(*parts, strict=True)))
+        return builder.finish()
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, row: int) -> str:
+        return self.values[self.codes[row]]
+
+    def take(self, rows: np.ndarray) -> Column:
+        """Those rows, given as indices or as a mask, without the cells that only others hold."""
+        codes = self.codes[rows]
+        used = np.zeros(len(self.values), bool)
+        used[codes] = True
+        if used.all():
+            return Column(self.values, codes)
+        values = [self.values[index] for index in np.flatnonzero(used).tolist()]
+        return Column(values, (np.cumsum(used) - 1).astype(codes.dtype)[codes])
+
+    def map(self, change: Callable[[str], str]) -> Column:
+        changed = list(map(change, self.values))
+        if changed == self.values:
+            return self
+        merged = Column.of(changed)
+        return Column(merged.values, merged.codes[self.codes])
+
+    def places(self, place: Place) -> Place:
+        """Where each of `values` first stands."""
+        return lambda index: place(int((self.codes == index).argmax()))
+
+
 class Table:
-    columns: dict[str, list[str]]
-    #: The line of each row, from 1.
-    line_numbers: list[int]
-    delimiter: str
+    """Rows under named columns, as a format reads them and before anything is interpreted.
 
-    def place(self, row: int) -> str:
-        return f"line {self.line_numbers[row]}"
+    Args:
+        columns: The cells of each column, one a row. The names `basis`, `outcome` and `count`
+            are enough; docs/formats.md lists the others, and how cells may be spelt. Further
+            columns serve `where` and `by`.
+        place: Says where a row stands, for messages. By default "row 0", "row 1" and so on.
+        notes: What the summary should say about how the file was read.
+        decimal_point: Whether 1.200 is known to have decimals, and no thousands separator.
 
-
-def _name(cell: str) -> str:
-    name = cell.strip(_WRAPPING + "#").lower()
-    return _ALIASES.get(name, name)
-
-
-def find_header(text: str) -> tuple[int, str, list[str]] | None:
-    """The index of the line that names a column `outcome`, its delimiter and its names."""
-    found = []
-    for index, line in enumerate(itertools.islice(lines(text), _MOST_TITLE_LINES)):
-        if len(line) > 2**16 or not re.search("outcome|bitstring", line, re.IGNORECASE):
-            continue
-        for delimiter in ",;\t| ":
-            names = [_name(cell) for cell in next(_reader(iter([line]), delimiter))]
-            known = len({"basis", "prepared", "outcome", "count"} & set(names))
-            if "outcome" in names and (delimiter != " " or known == len(names)):
-                found.append(((known, not line.startswith("#"), -index), (index, delimiter, names)))
-    # A title may mention the columns too; the header is the first line that names the most.
-    return max(found, key=lambda entry: entry[0])[1] if found else None
-
-
-def _reader(source: Iterator[str], delimiter: str) -> Any:
-    if delimiter == " ":
-        source = (line.strip() + "\n" for line in source)
-    return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-
-
-def read_table(text: str, wanted: Sequence[str]) -> Table:
-    """Those of the columns `wanted` that the header has. Other columns are passed over."""
-    header = find_header(text)
-    if header is None:
-        number, first = next(((i, s) for i, s in enumerate(lines(text), 1) if s.strip()), (1, ""))
-        raise InputError(
-            f"line {number}: expected the header {','.join(wanted)}, found {shown(first.strip())}. "
-            f"For one shot a line without a header, pass {option('format', 'text')}."
-        )
-    skipped, delimiter, names = header
-    _check_names(names, wanted, skipped + 1)
-    positions = {name: names.index(name) for name in wanted if name in names}
-    columns: dict[str, list[str]] = {name: [] for name in positions}
-    fill = [(columns[name].append, position) for name, position in positions.items()]
-    needed, key = max(positions.values()) + 1, positions["outcome"]
-    sample: list[list[str]] = []
-    named = max(position for position, name in enumerate(names) if name) + 1
-    # A quote that is never closed swallows the end mark.
-    body = itertools.chain(itertools.islice(lines(text + "\n"), skipped + 1, None), [_END])
-    reader, numbers, last = _reader(body, delimiter), [], skipped + 1
-    try:
-        for row in reader:
-            line, last = last + 1, skipped + 1 + reader.line_num
-            if last > line:
-                _check_quotes(row, line, delimiter)
-            whole = len(row) == named and row[key][:1].isdigit()
-            if not whole or "#" in row[0]:
-                if whole and names[0] not in wanted and is_comment(row[0]):
-                    raise InputError(
-                        f"line {line}: {shown(row[0])} may start a comment or label a row of "
-                        "data. Remove the line or the #."
-                    )
-                if _is_filler(row, key):
-                    continue
-                if len(row) < needed or "".join(row[named:]).strip():
-                    raise InputError(
-                        f"line {line}: {shown(delimiter.join(row))} has {len(row)} fields, but the "
-                        f"header on line {skipped + 1} has {named}."
-                    )
-            numbers.append(line)
-            if len(sample) < _SAMPLED_ROWS:
-                sample.append(row)
-            for append, position in fill:
-                append(row[position].strip(_WRAPPING))
-    except csv.Error:
-        raise InputError(f"line {last + 1}: a quote is not closed, or a field is huge.") from None
-    if not numbers:
-        raise InputError(f"line {skipped + 1}: there are no rows below the header.")
-    if "count" not in columns:
-        _check_no_counts(sample, names, wanted, skipped + 1)
-    return Table(columns, numbers, delimiter)
-
-
-def _is_filler(row: list[str], key: int) -> bool:
-    """An empty row, a comment, or the header again where files were joined."""
-    return (
-        not "".join(row).strip(_WRAPPING + _END)
-        or is_comment(row[0])
-        or (len(row) > key and _name(row[key]) == "outcome")
-    )
-
-
-def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
-    """A note may span lines; rows swallowed by a stray quote must not vanish."""
-    for cell in row:
-        if _END in cell or re.search(rf"\n.*(\d\"?{re.escape(delimiter)}|[,;\t|]\"?\d)", cell):
-            raise InputError(f"line {line}: a quote opens here and is not closed on this line.")
-
-
-def _check_names(names: list[str], wanted: Sequence[str], line: int) -> None:
-    for name in wanted:
-        if names.count(name) > 1:
-            raise InputError(f"line {line}: the header has the column '{name}' twice.")
-    absent = [name for name in wanted if name not in names]
-    for name in names:
-        if name in wanted:
-            continue
-        close = difflib.get_close_matches(name, absent, 1, 0.7)
-        if "count" in absent and (name in ("n", "num", "number") or _LIKE_A_COUNT.search(name)):
-            close = ["count"]
-        if close:
-            raise _renaming(name, close[0], line)
-
-
-def _check_no_counts(
-    rows: list[list[str]], names: list[str], wanted: Sequence[str], line: int
-) -> None:
-    """Counts under an unknown name must not be read as one shot a row.
-
-    Single shots repeat, unless the chain is long; and their index or time does not go up and down.
+    Example:
+        >>> len(Table({"basis": ["XZ", "XZ"], "outcome": ["01", "11"], "count": [37, 12]}))
+        2
     """
-    known = [position for position, name in enumerate(names) if name in wanted]
-    if len({tuple(row[position] for position in known) for row in rows}) < len(rows):
-        return
-    for position, name in enumerate(names):
-        column = [row[position].strip(_WRAPPING) for row in rows if position < len(row)]
-        if name in wanted or not all(re.fullmatch(r"\d{1,15}([.,]0*)?", cell) for cell in column):
-            continue
-        values = [float(cell.replace(",", ".")) for cell in column]
-        if values != sorted(values):
-            raise _renaming(name, "count", line)
 
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        place: Place = row_number,
+        *,
+        notes: Iterable[str] = (),
+        decimal_point: bool = True,
+    ) -> None:
+        self.columns = {str(name): Column.of(cells) for name, cells in columns.items()}
+        self.place, self.notes, self.decimal_point = place, tuple(notes), decimal_point
+        lengths = {len(column) for column in self.columns.values()}
+        if len(lengths) > 1:
+            raise InputError(f"its columns differ in length: {min(lengths)} to {max(lengths)}.")
+        if not any(lengths):
+            raise InputError("there are no shots.")
+        check_rows(len(self))
 
-def _renaming(name: str, meant: str, line: int) -> InputError:
-    return InputError(
-        f"line {line}: there is no column '{meant}', but there is {shown(name)}. Rename it if that "
-        "is what it holds, and remove it if not."
-    )
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def with_columns(self, columns: Mapping[str, Column], *notes: str) -> Table:
+        """The same rows under other columns."""
+        return Table(
+            columns, self.place, notes=self.notes + notes, decimal_point=self.decimal_point
+        )
+
+    def take(self, rows: np.ndarray) -> Table:
+        """Those rows, given as indices or as a mask."""
+        index = np.flatnonzero(rows) if rows.dtype == bool else rows
+        columns, place = {name: c.take(index) for name, c in self.columns.items()}, self.place
+        return Table(
+            columns,
+            lambda row: place(int(index[row])),
+            notes=self.notes,
+            decimal_point=self.decimal_point,
+        )

@@ -13,9 +13,11 @@ from torchqst import validate
 from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.formats import json_counts
+from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record, Sites, indices
 from torchqst.io.sdks.qiskit.results import keyed_block
 from torchqst.io.sdks.shot_arrays import ReducedCounts, join
+from torchqst.io.source import option
 from torchqst.measurement import Counts, LocalPOVM, povms
 
 _DEFAULT_BASES = "ZXY"
@@ -40,6 +42,22 @@ def counts_from_qiskit_experiments(
     else:
         record = join(blocks, LocalPOVM(effects, np.array(choices), name="local bases"))
     return record.to_counts(sites=sites, confusion=as_confusion(readout))
+
+
+@register_format
+class SavedTomography:
+    name = "qiskit_experiments"
+
+    def recognises(self, source: Source) -> bool:
+        return json_counts.is_json(source.text) and '"m_idx"' in source.text
+
+    def read(self, source: Source) -> Record:
+        if source.options.format != self.name:
+            raise InputError(
+                "this is qiskit-experiments data, which does not say what its basis indices mean. "
+                f"If they are the default Pauli bases, pass {option('format', self.name)}."
+            )
+        return parse(source.text)
 
 
 def parse(text: str) -> Record:
