@@ -22,6 +22,9 @@ seed: 0
 # The bond r̄ of the fitted MPO, or auto to choose it on held-out shots.
 max_bond: auto
 
+# The sites along the chain: given (as the columns are), auto, or a list such as [2,0,1].
+order: given
+
 # What to compare the fit with: a named state, or a file with a state.npz, a vector, a density
 # matrix, an OpenQASM circuit or stabilizers. In a simulation, the simulated state.
 target: null
@@ -63,6 +66,7 @@ hydra:
 
         n, d, shots     the sites, their dimension and the shots of a simulation
         max_bond        the bond of the fitted MPO, or auto to choose it on held-out shots
+        order           given, auto or a list: which sites are neighbours in the chain
         seed            the same seed gives the same state
         data.path       counts or shots: CSV, text, JSON or NPZ
         readout.path    readout calibration counts

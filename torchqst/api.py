@@ -1,21 +1,28 @@
 """The reconstruction in one call."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import torch
 
 from torchqst import limits, validate
-from torchqst.analysis.comparison import check_target
-from torchqst.analysis.quantities import Observables, parse_observables
+from torchqst.analysis.quantities import Observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
+from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
 from torchqst.solvers import MLE, PGD, PSGD
 from torchqst.solvers.base import Method, Problem
-from torchqst.solvers.initialization import AutoInit, GivenInit, Init, RandomInit, SpectralInit
+from torchqst.solvers.initialization import (
+    AutoInit,
+    GivenInit,
+    Init,
+    RandomInit,
+    SpectralInit,
+    TargetInit,
+)
 from torchqst.solvers.schedules import Constant, Geometric, LineSearch, Schedule
 from torchqst.tensor import MPO, PurifiedMPO
 
@@ -26,6 +33,7 @@ _INITS: dict[str, Callable[[], Init]] = {
     "auto": AutoInit,
     "random": RandomInit,
     "spectral": SpectralInit,
+    "target": TargetInit,
 }
 _SCHEDULES: dict[str, Callable[[], Schedule]] = {
     "line_search": LineSearch,
@@ -76,10 +84,14 @@ def reconstruct(
     device: str | torch.device = "cpu",
     init: str | Init | MPO | PurifiedMPO = "auto",
     schedule: str | Schedule = "line_search",
-    target: MPO | None = None,
+    target: Any = None,
     observables: Observables = None,
     intervals: bool = True,
     splits: int = SPLITS,
+    order: str | Iterable[int] = "given",
+    target_order: str = "given",
+    target_conjugate: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Fit an MPO to counts. The `torchqst` command gives the same numbers for the same seed.
 
@@ -98,9 +110,19 @@ def reconstruct(
     problem = make_problem(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
     )
-    quantities = parse_observables(observables, data.n, data.d)
-    validate.flag("intervals", intervals)
-    splits = check_splits("splits", splits)
-    if target is not None:
-        check_target(target, data)
-    return Pipeline(problem, method, target, quantities, intervals, splits).run()
+    state, notices = (
+        (None, [])
+        if target is None
+        else read_target(target, n=data.n, d=data.d, order=target_order, conjugate=target_conjugate)
+    )
+    return Pipeline.of(
+        problem,
+        method,
+        order=order,
+        target=state,
+        observables=observables,
+        intervals=validate.flag("intervals", intervals),
+        splits=check_splits("splits", splits),
+        progress=validate.flag("progress", progress),
+        notices=notices,
+    ).run()

@@ -1,6 +1,6 @@
 """What the library raises and warns of. The commands print these without a traceback."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 
@@ -28,3 +28,14 @@ def listed(names: Sequence[str], most: int = 6) -> str:
     """The first few of `names`, for a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def site_list(sites: Iterable[int], separator: str = ",") -> str:
+    """Ascending, with runs as ranges: "0-4,9"."""
+    runs: list[list[int]] = []
+    for site in sorted(sites):
+        if runs and runs[-1][-1] == site - 1:
+            runs[-1][1:] = [site]
+        else:
+            runs.append([site])
+    return separator.join("-".join(map(str, run)) for run in runs)

@@ -5,24 +5,40 @@ other two, saving what it has after each.
 """
 
 import time
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from torchqst import validate
-from torchqst.analysis.checks.diagnosis import diagnose
+from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
+from torchqst.analysis.checks.target import other_convention, target_fits_better
 from torchqst.analysis.comparison import ErrorMonitor, compare
 from torchqst.analysis.direct.local import compare_locally
 from torchqst.analysis.intervals.uncertainty import Uncertainty, point_estimate
-from torchqst.analysis.quantities import Quantity
-from torchqst.errors import DivergenceError, Notice
+from torchqst.analysis.noisy_target import NoisyTarget, add_fitted_noise
+from torchqst.analysis.quantities import Observables, Quantity, parse_observables
+from torchqst.analysis.target import Target, check_target
+from torchqst.correlations.ordering import THOROUGH, find_order, in_order
+from torchqst.errors import DivergenceError, InputError, Notice
+from torchqst.measurement import Counts
+from torchqst.progress import progress_bar
+from torchqst.randomness import stream
 from torchqst.result import Result
-from torchqst.solvers.base import Fit, Method, Problem
-from torchqst.tensor import MPO
+from torchqst.solvers.base import Fit, Method, Problem, Solver
+from torchqst.solvers.initialization import GivenInit, TargetInit
+from torchqst.states.arrays import State, as_mps
+from torchqst.tensor import MPO, PurifiedMPO
+from torchqst.tensor.mpo import check_order
 
 SPLITS = 8
 _FEWEST_SHOTS = 50
 # The solver's warnings after which its fit is no start for the error bars.
 _DISTRUSTED = {"bond_too_small", "poor_fit", "not_converged"}
+# The warnings after which a split into a pure state and noise would mean nothing.
+_NOISE_IS_OPEN = {"incomplete_settings", "bond_too_small", "poor_fit", "target_fits_better"}
 
 
 def check_splits(name: str, splits: object) -> int:
@@ -42,14 +58,62 @@ class Solved:
 class Pipeline:
     """What was asked for, checked. The target stands beside the problem: no solver sees it."""
 
+    #: The counts as given. Those of `problem` have site `order[k]` in column k.
+    data: Counts
+    order: list[int]
     problem: Problem
     method: Method
-    target: MPO | None = None
-    quantities: dict[str, Quantity] = field(default_factory=dict)
-    intervals: bool = True
-    splits: int = SPLITS
+    #: On the same chain.
+    target: State | None
+    quantities: dict[str, Quantity]
+    intervals: bool
+    splits: int
     #: Whether to draw progress bars.
-    progress: bool = False
+    progress: bool
+    #: What was noticed in the input.
+    notices: list[Notice]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Method,
+        *,
+        order: str | Iterable[int] = "given",
+        target: State | None = None,
+        observables: Observables = None,
+        intervals: bool = True,
+        splits: int = SPLITS,
+        progress: bool = False,
+        notices: Iterable[Notice] = (),
+    ) -> "Pipeline":
+        data, init = problem.data, problem.init
+        if target is not None:
+            check_target(target, data)
+        sites = _chain(data, order, problem.seed)
+        if target is not None:
+            target = _on_chain(target, sites, "the target")
+        if isinstance(init, TargetInit):
+            if target is None:
+                raise InputError("init=target needs a target.")
+            init = GivenInit(type(target)(target.cores), is_target=True)
+        elif isinstance(init, GivenInit) and init.start.n == data.n:
+            start = _on_chain(init.start, sites, "the initial state")
+            init = replace(init, start=type(start)(start.cores))
+        local = data.povm.local
+        ordered = data if local is None or sites == sorted(sites) else in_order(data, local, sites)
+        return cls(
+            data,
+            sites,
+            replace(problem, data=ordered, init=init),
+            method,
+            target,
+            parse_observables(observables, sites, data.d),
+            intervals,
+            splits,
+            progress,
+            [*data.notices, *notices],
+        )
 
     def run(self) -> Result:
         solved = self.fit()
@@ -61,37 +125,76 @@ class Pipeline:
         monitor = None if target is None else ErrorMonitor(target.to(self.problem.device))
         started = time.perf_counter()
         solver = self.method.start(self.problem)
-        while not solver.done:
-            stage = solver.stage
-            history.append(solver.run_epoch() | (monitor(stage.current()) if monitor else {}))
-        return Solved(solver.fit(), history, time.perf_counter() - started)
+        with progress_bar(self.progress, unit=" epochs") as bar:
+            while not solver.done:
+                stage = solver.stage
+                bar.set_description(stage.label, refresh=False)
+                history.append(solver.run_epoch() | (monitor(stage.current()) if monitor else {}))
+                bar.update()
+        return self.solved(solver, history, time.perf_counter() - started)
+
+    def solved(self, solver: Solver, history: list[dict[str, float]], seconds: float) -> Solved:
+        """The solver's fit, with the sites under their own numbers again."""
+        fit, order = solver.fit(), self.order
+        purification, noise = fit.purification, fit.noise
+        if noise is not None:
+            rates = [noise.error_rates[place] for place in np.argsort(order)]
+            pure = PurifiedMPO(noise.pure_state.cores, order=order)
+            noise = replace(noise, error_rates=rates, pure_state=pure)
+        fit = replace(
+            fit,
+            state=MPO(fit.state.cores, order=order),
+            purification=purification and PurifiedMPO(purification.cores, order=order),
+            noise=noise,
+        )
+        return Solved(fit, history, seconds)
+
+    @cached_property
+    def _target(self) -> Target | None:
+        return None if self.target is None else Target(self.target.to(self.problem.device))
+
+    @cached_property
+    def _noisy_target(self) -> NoisyTarget | None:
+        rng = stream(self.problem.seed, "noisy target")
+        return add_fitted_noise(self._target, self.problem.data, rng) if self._target else None
 
     def check(self, solved: Solved) -> Result:
         """The fit beside the counts and the target, with its warnings but no error bars."""
-        started, data, fit = time.perf_counter(), self.problem.data, solved.fit
-        test, comparison = goodness_of_fit(fit, data), None
-        if self.target is not None:
+        started, problem, fit = time.perf_counter(), self.problem, solved.fit
+        test, comparison = goodness_of_fit(fit, problem.data, self.order, problem.seed), None
+        found = [*self.notices, *diagnose(problem, fit, test)]
+        if (target := self._target) is not None:
             comparison = compare(
-                fit.state, self.target, data, positive=fit.purification is not None
+                fit.state, target, problem.data, positive=fit.purification is not None
             )
+            found.append(other_convention(fit.state, target.state, comparison.relative_error))
+            if (noisy := self._noisy_target) is not None:
+                rng = stream(problem.seed, "target check")
+                found.append(
+                    target_fits_better(fit, problem.data, target, noisy, comparison.fidelity, rng)
+                )
+        warnings = one_of_each(found)
         return Result(
             state=fit.state,
             purification=fit.purification,
-            data=data,
+            data=self.data,
             solver=self.method.name,
             choices=fit.choices,
             scores=fit.scores,
             target=comparison,
-            warnings=diagnose(self.problem, fit, test),
+            warnings=warnings,
             seconds=solved.seconds,
             history=solved.history,
             observables={
-                name: point_estimate(quantity, fit.state, data)
+                name: point_estimate(quantity, fit.state, self.data)
                 for name, quantity in self.quantities.items()
             },
             goodness_of_fit=test,
-            direct=compare_locally(fit.state, data),
+            direct=compare_locally(fit.state, problem.data),
             analysis_seconds=time.perf_counter() - started,
+            search=fit.search,
+            noise=None if _NOISE_IS_OPEN & {w.code for w in warnings} else fit.noise,
+            started_from_target=getattr(problem.init, "is_target", False),
         )
 
     def estimate(self, result: Result, solved: Solved) -> Result:
@@ -108,8 +211,8 @@ class Pipeline:
                 self.problem, fit, trusted=trusted, splits=self.splits, progress=self.progress
             )
             purities = uncertainty.purities(fit.state)
-            if self.target is not None and comparison is not None:
-                fidelity = uncertainty.fidelity(self.target, comparison.fidelity)
+            if self._target is not None and comparison is not None:
+                fidelity = uncertainty.fidelity(self._target, comparison.fidelity)
                 comparison = replace(
                     comparison, fidelity_interval=fidelity.interval if fidelity else None
                 )
@@ -129,11 +232,33 @@ class Pipeline:
             result,
             target=comparison,
             warnings=result.warnings + ([_undetermined(open_ends)] if open_ends else []),
+            noise=None if open_ends else result.noise,
             observables=observables,
             purity_intervals=[purity.interval for purity in purities if purity.interval],
             analysis_seconds=result.analysis_seconds + time.perf_counter() - started,
             _uncertainty=uncertainty,
         )
+
+
+def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:
+    """The sites along the chain."""
+    if (
+        isinstance(order, str)
+        and validate.choice("order, unless a list,", order, ("given", "auto")) == "given"
+    ):
+        return list(range(data.n))
+    if (local := data.povm.local) is None:
+        raise InputError(f"order cannot be changed for {data.povm.name}, which is not local.")
+    if isinstance(order, str):
+        return find_order(data, local, seed, THOROUGH).order
+    return check_order(order, data.n)
+
+
+def _on_chain(state: State, order: list[int], name: str) -> State:
+    try:
+        return state if state.order == order else as_mps(state).reordered(order)
+    except InputError as error:
+        raise InputError(f"{name} cannot be brought into the order of the fit: {error}") from None
 
 
 def _without_intervals(result: Result, reason: str) -> Result:

@@ -19,7 +19,7 @@ from torchqst.analysis.intervals.uncertainty import (
 from torchqst.analysis.observables import entropy_by_cut
 from torchqst.errors import Notice
 from torchqst.measurement import Counts
-from torchqst.solvers.base import Scores
+from torchqst.solvers.base import Scores, SiteNoise
 from torchqst.tensor import MPO, PurifiedMPO
 
 FORMAT_VERSION = 1
@@ -53,6 +53,16 @@ class Result:
     #: Local "expectations" and "purities", fitted and direct.
     direct: dict[str, Table] = field(default_factory=dict)
     _uncertainty: Uncertainty | None = None
+    #: The model that maximum likelihood chose, each comparison that it made, and why it ended.
+    search: dict[str, Any] | None = None
+    #: Each site's error rate and the pure state under the noise, where the data fix them.
+    noise: SiteNoise | None = None
+    started_from_target: bool = False
+
+    @property
+    def order(self) -> list[int]:
+        """The sites along the fitted chain."""
+        return self.state.order
 
     def estimate(self, observable: str | Callable[[MPO], float]) -> Estimate:
         """Any number with its error bar: an expression such as "X0 X1", or a function of an MPO.
@@ -77,6 +87,8 @@ class Result:
             "shots": self.data.shots,
             "data": repr(self.data),
             "solver": self.solver,
+            "order": self.order,
+            "started_from_target": self.started_from_target,
             "bond_dims": self.state.bond_dims,
             "purity": self.state.purity(),
             "purity_interval": intervals and intervals[-1],
@@ -84,6 +96,9 @@ class Result:
             "analysis_seconds": self.analysis_seconds,
             "epochs": len(self.history),
             "choices": self.choices,
+            "search": self.search,
+            "noise": self.noise
+            and {"channel": self.noise.channel, "error_rates": self.noise.error_rates},
             "scores": asdict(self.scores),
             "warnings": [asdict(warning) for warning in self.warnings],
             **({"target": asdict(self.target)} if self.target else {}),
@@ -110,6 +125,20 @@ class Result:
             f"loss      {scores.fit:.6g}; {_baselines(scores.product, scores.mixed, 6)}",
             f"          ({scores.measure}, on the {shots} shots)",
         ]
+        if self.started_from_target:
+            lines.insert(
+                2, "          started from the target, which may draw it towards the target"
+            )
+        if self.order != sorted(self.order):
+            lines[1:1] = _WRAPPER.wrap(f"order     {self.order}")
+        if self.data.reading:
+            lines[1:1] = _WRAPPER.wrap(f"read      {self.data.reading}")
+        if self.noise and (rates := [rate for rate in self.noise.error_rates if rate is not None]):
+            worst = self.noise.error_rates.index(max(rates))
+            mean = sum(rates) / len(rates)
+            lines.append(
+                f"noise     {mean:.2%} errors a site; at most {max(rates):.2%}, on site {worst}"
+            )
         if target:
             lines.append(
                 f"error     {target.relative_error:.3g} relative ({target.frobenius_error:.3g} "

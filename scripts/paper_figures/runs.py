@@ -55,7 +55,7 @@ class Runner:
 def _fit(config: Config, follow: bool) -> dict[str, Any]:
     """With `follow`, also the error of the start and of each epoch's iterate."""
     started = time.process_time()
-    data, truth = load_data(config)
+    data, truth, _ = load_data(config)
     assert truth is not None
     solver = build(config, "solver")
     options = {

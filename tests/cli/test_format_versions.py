@@ -117,7 +117,7 @@ def test_half_a_sweep():
     ],
 )
 def test_a_newer_version_is_refused(name, argument):
-    path, newer = Path(name), {"format_version": 2}
+    path, newer = Path(name), {"format_version": 3}
     if path.suffix == ".ckpt":
         torch.save(torch.load(path, weights_only=True) | newer, path)
     elif path.suffix == ".npz":
@@ -125,4 +125,4 @@ def test_a_newer_version_is_refused(name, argument):
     else:
         path.write_text(json.dumps(read(path) | newer))
     message = refusal(argument) if "=" in argument else refusal(argument, command=report)
-    assert name in message and "format_version 2" in message and "Upgrade" in message
+    assert name in message and "format_version 3" in message and "Upgrade" in message

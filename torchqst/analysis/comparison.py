@@ -23,7 +23,9 @@ def fidelity(state: MPO, target: State) -> float | None:
 
 
 def _fidelity(state: MPO, target: Target) -> float | None:
-    if not target.has_fidelity or (not target.is_pure and linalg.eigh(state.to_dense())[0][0] < -1e-9):
+    if not target.has_fidelity or (
+        not target.is_pure and linalg.eigh(state.to_dense())[0][0] < -1e-9
+    ):
         return None
     return target.fidelity(state)
 
@@ -48,12 +50,16 @@ def compare(state: MPO, target: Target, data: Counts, *, positive: bool) -> Comp
     if error < 1e-4 and target.train is not None:
         error = MPO(state.cores).relative_error(MPO.from_train(target.train))
     found = target.overlap(train) if positive and is_pure(state) else _fidelity(state, target)
-    baselines = product_of_marginals(data, state.device), states.maximally_mixed(state.n, state.d)
+    product, mixed = (
+        product_of_marginals(data, state.device),
+        states.maximally_mixed(data.n, data.d),
+    )
     return Comparison(
         error * math.exp(target.log_norm),
         error,
         min(max(found, 0.0), 1.0) if positive and found is not None else found,
-        *(target.relative_error(baseline.to(state.device).to_train()) for baseline in baselines),
+        target.relative_error(product.to_train()),
+        target.relative_error(mixed.to(state.device).to_train()),
     )
 
 

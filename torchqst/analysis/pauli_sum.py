@@ -87,7 +87,9 @@ class PauliSum:
         bond = train.shape[1]
         rows = torch.arange(letters.shape[1], device=train.device)
         vectors = torch.eye(1, bond, dtype=train.dtype, device=train.device).expand(len(rows), -1)
-        for core, chosen in zip(train, torch.from_numpy(letters[order]).to(train.device), strict=True):
+        for core, chosen in zip(
+            train, torch.from_numpy(letters[order]).to(train.device), strict=True
+        ):
             vectors = (vectors @ core.flatten(1)).view(-1, 4, bond)[rows, chosen]
             vectors = vectors / vectors[-1].norm().detach()
         return train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0] / vectors[-1, 0]

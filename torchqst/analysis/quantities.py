@@ -96,7 +96,7 @@ def _function(name: str, arguments: str, order: list[int], d: int) -> Quantity:
         return Quantity(lambda s: observables.negativity(s, a, b), (0.0, most))
     if sorted(a) != sorted(order[: len(a)]) or len(a) == n:
         raise InputError(
-            f"{name} takes the sites before a cut, from {order[0]} on along the chain, as in {example}."
+            f"{name} takes the sites before a cut, from {order[0]} on, as in {example}."
         )
     most = 2 * min(len(a), n - len(a)) * bits
     return Quantity(lambda s: float(observables.operator_entanglement(s)[len(a) - 1]), (0.0, most))

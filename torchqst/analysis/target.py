@@ -26,7 +26,9 @@ def is_pure(state: MPO) -> bool:
 
 def check_target(target: State, data: Counts) -> None:
     if not isinstance(target, MPO | PurifiedMPO):
-        raise InputError(f"target must be an MPO, as load_target gives, not {type(target).__name__}.")
+        raise InputError(
+            f"target must be an MPO, as load_target gives, not {type(target).__name__}."
+        )
     if (target.n, target.d) != (data.n, data.d):
         raise InputError(
             f"the target has {target.n} sites of dimension {target.d}, but the data have "
@@ -53,7 +55,10 @@ class Target:
     @cached_property
     def train(self) -> Train | None:
         """The real train, unless that is much larger than the MPS."""
-        if isinstance(self.state, PurifiedMPO) and max(self.state.bond_dims, default=1) > _SMALL_BOND:
+        if (
+            isinstance(self.state, PurifiedMPO)
+            and max(self.state.bond_dims, default=1) > _SMALL_BOND
+        ):
             return None
         return as_mpo(self.state).to_train()
 
@@ -70,7 +75,9 @@ class Target:
         before, sizes = basis.new_ones(1, 1, 1), []
         for core, own in zip(train, self.state.cores, strict=True):
             ket = torch.einsum("arx,xjy->arjy", before, own[:, :, 0])
-            acted = torch.einsum("arjy,rijs->aisy", ket, torch.einsum("rms,mij->rijs", core.to(basis.dtype), basis))
+            acted = torch.einsum(
+                "arjy,rijs->aisy", ket, torch.einsum("rms,mij->rijs", core.to(basis.dtype), basis)
+            )
             before = torch.einsum("aib,aisy->bsy", own[:, :, 0].conj(), acted)
             sizes.append(before.detach().norm().clamp_min(1e-300))
             before = before / sizes[-1]

@@ -122,8 +122,8 @@ def make_experiment(config: Config) -> tuple[MPO, POVM]:
     return state, inputs.with_readout(_povm_maker(config, state.d)(state.n), config["readout"])
 
 
-def load_data(config: Config) -> tuple[Counts, MPO | None]:
-    """The measurements, read or simulated, and the state to compare the fit with."""
+def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
+    """The measurements, read or simulated, the state to compare the fit with, and its warnings."""
     truth = None
     if config["data"]["path"] is None:
         truth, povm = make_experiment(config)
@@ -131,7 +131,7 @@ def load_data(config: Config) -> tuple[Counts, MPO | None]:
     else:
         maker = _povm_maker(config, config["d"]) if config["povm"]["_target_"] else None
         data = inputs.read_data(config["data"], config["readout"], maker)
-    return data, truth if config["target"] is None else as_mpo(make_target(config, data)[0])
+    return (data, truth, []) if config["target"] is None else (data, *make_target(config, data))
 
 
 def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:

@@ -7,14 +7,18 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 
-@intrinsic
-def _ones(_: Any, word: Any) -> Any:
+def _count_ones(_: Any, word: Any) -> Any:
     """The number of set bits."""
     return types.int64(types.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
+_ones: Any = intrinsic(_count_ones)
+
+
 @njit(cache=True, nogil=True)
-def pack(outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
+def pack(
+    outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray
+) -> None:
     """For each shot, set its bit of out[site, probe, word] if the probe's parity is odd."""
     for shot in range(len(rows)):
         mask = np.uint64(1) << np.uint64(bits[shot])
@@ -81,13 +85,17 @@ def compare(
                     _count(prefix[own:], planes[site, probe, own:], reference)
                     sums[:] = 0
                     for lane in range(lanes):
-                        cell = np.uint64(key[lane] + (choices[site, lane] if bases else 0))
-                        sums[cell] += shots[lane] << 42 | measured[lane] << 21 | reference[lane]
+                        joint = np.uint64(key[lane] + (choices[site, lane] if bases else 0))
+                        sums[joint] += shots[lane] << 42 | measured[lane] << 21 | reference[lane]
                     total, used, largest = 0.0, 0.0, 0.0
                     for cell in range(cells):
                         count, seen = sums[cell] >> 42, sums[cell] >> 21 & 0x1FFFFF
                         square = z_squared(count, seen, sums[cell] & 0x1FFFFF, copies)
-                        total, used, largest = total + square, used + (count > 0), max(largest, square)
+                        total, used, largest = (
+                            total + square,
+                            used + (count > 0),
+                            max(largest, square),
+                        )
                     result[index, 0] += total
                     result[index, 1] += used
                     result[index, 2] = max(result[index, 2], largest)
@@ -104,7 +112,9 @@ def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
 
 
 @njit(cache=True, nogil=True)
-def constant_parities(outcomes: np.ndarray, samples: np.ndarray, start: int, width: int) -> np.ndarray:
+def constant_parities(
+    outcomes: np.ndarray, samples: np.ndarray, start: int, width: int
+) -> np.ndarray:
     """Gaussian elimination over GF(2) on each sample (tries, shots) of rows, with at most 64 shots.
 
     Gives (tries, width) masks of the sites from `start` on whose parity is the same in all shots of

@@ -67,7 +67,9 @@ def correlated_sets(
         for index in found[np.argsort(-strength[found], kind="stable")]:
             sites = tuple(part.sites[index].tolist())
             parts = (p for size in range(2, weight) for p in itertools.combinations(sites, size))
-            if uses[list(sites)].min() < _MOST_SUPPORTS_A_SITE and not any(p in smaller for p in parts):
+            if uses[list(sites)].min() < _MOST_SUPPORTS_A_SITE and not any(
+                p in smaller for p in parts
+            ):
                 links[sites] = float(np.clip(strength[index], 1e-3, 3))
                 uses[list(sites)] += 1
         # Once the sets join all the sites, larger ones are mostly their products.
@@ -83,17 +85,21 @@ def crossings(order: list[int], links: dict[tuple[int, ...], float]) -> float:
 
 
 def arrange(n: int, links: dict[tuple[int, ...], float], rng: np.random.Generator) -> list[int]:
-    """An order of few `crossings`: each connected group by its Fiedler vector, then by single moves."""
+    """An order of few `crossings`: each connected group by its Fiedler vector, then refined."""
     labels, order = _components(n, links), []
     for label in range(labels.max() + 1):
         sites = np.flatnonzero(labels == label)
-        own = {tuple(np.searchsorted(sites, s).tolist()): w for s, w in links.items() if s[0] in sites}
+        own = {
+            tuple(np.searchsorted(sites, s).tolist()): w for s, w in links.items() if s[0] in sites
+        }
         best = _arrange_group(len(sites), own, rng) if len(sites) > 2 else list(range(len(sites)))
         order += sites[best if best[0] < best[-1] else best[::-1]].tolist()
     return order
 
 
-def _arrange_group(n: int, links: dict[tuple[int, ...], float], rng: np.random.Generator) -> list[int]:
+def _arrange_group(
+    n: int, links: dict[tuple[int, ...], float], rng: np.random.Generator
+) -> list[int]:
     coupling = _coupling(n, links)
     modes = np.linalg.eigh(np.diag(coupling.sum(1)) - coupling)[1][:, 1:3]
     starts = [modes[:, 0], *(modes @ rng.normal(size=2) for _ in range(_RESTARTS))]
@@ -139,5 +145,7 @@ def _components(n: int, links: dict[tuple[int, ...], float]) -> np.ndarray:
 
 def in_order(data: Counts, povm: SiteEffects, order: list[int]) -> Counts:
     """The same counts with site `order[k]` in column k."""
-    moved = LocalPOVM(povm.effects[order], povm.choices[:, order], name=povm.name, labels=povm.labels)
+    moved = LocalPOVM(
+        povm.effects[order], povm.choices[:, order], name=povm.name, labels=povm.labels
+    )
     return Counts(moved, data.outcomes[:, order], data.counts, setting=data.setting)

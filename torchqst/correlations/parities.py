@@ -30,7 +30,7 @@ class Parities:
         starts = sorted({*range(0, n - width, width // 2 or 1), n - width})
         shots = screen.data.setting_shots
         # Even a parity with no exception needs a shot a site to stand out among them all.
-        settings = np.flatnonzero(shots >= 2 * width) if screen.povm.base == 2 else []
+        settings = np.flatnonzero((shots >= 2 * width) & (screen.povm.base == 2))
         self.log_tests = width * math.log(2) + math.log(max(1, len(starts) * len(settings)))
         #: Rows of (setting, first site, mask of sites).
         self.found = np.zeros((0, 3), np.int64)
@@ -39,7 +39,9 @@ class Parities:
             tried = np.repeat(settings, tries)[:_TRIES]
             self.found = np.concatenate([self._find(tried, start, width, rng) for start in starts])
 
-    def _find(self, tried: np.ndarray, start: int, width: int, rng: np.random.Generator) -> np.ndarray:
+    def _find(
+        self, tried: np.ndarray, start: int, width: int, rng: np.random.Generator
+    ) -> np.ndarray:
         from torchqst.correlations import compiled
 
         screen, shots = self.screen, self.screen.data.setting_shots
@@ -49,7 +51,9 @@ class Parities:
         places = rng.integers(edges[:, :-1], edges[:, 1:]) + (np.cumsum(shots) - shots)[tried, None]
         shuffled = screen.rows[np.lexsort([rng.random(len(screen.rows)), screen.setting])]
         outcomes = np.ascontiguousarray(screen.data.outcomes)
-        masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(np.int64)
+        masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(
+            np.int64
+        )
         keys = np.unique((tried[:, None] << width | masks)[masks > 0])
         found = np.stack([keys >> width, np.full_like(keys, start), keys & (1 << width) - 1], 1)
         gains = _gain(self._odd(found, 0, 1), shots[found[:, 0]], 0.5)
@@ -73,11 +77,15 @@ class Parities:
         odd = self._odd(self.found, 0, 1)
         gains = _gain(odd, shots, rate)
         best = np.argsort(-gains, kind="stable")[:most]
-        tested = (self._test(state, *self.found[i], odd[i], shots[i]) for i in best if gains[i] > self.log_tests / 2)
+        tested = (
+            self._test(state, self.found[i], odd[i], shots[i])
+            for i in best
+            if gains[i] > self.log_tests / 2
+        )
         return [misfit for misfit in tested if misfit is not None]
 
-    def _test(self, state: Marginals, setting: int, start: int, mask: int, odd: int, shots: int) -> Misfit | None:
-        povm = self.screen.povm
+    def _test(self, state: Marginals, parity: np.ndarray, odd: int, shots: int) -> Misfit | None:
+        povm, (setting, start, mask) = self.screen.povm, parity
         sites = [int(start) + bit for bit in range(_WINDOW) if mask >> bit & 1]
         effects = povm.vectors[sites, povm.choices[setting, sites]] / math.sqrt(povm.d)
         signs = effects[:, 0] - effects[:, 1]
@@ -89,7 +97,9 @@ class Parities:
         fitted = state.on(sites, np.pad(directions, ((0, 0), (1, 0)))[:, None]).item()
         contrast = (directions * signs[:, 1:]).sum(1).prod()
         measured = fitted + float((1 - 2 * odd / shots - mean) / contrast)
-        return Misfit(tuple(sites), directions, measured, fitted, nats, self.log_tests + math.log(4) - nats)
+        return Misfit(
+            tuple(sites), directions, measured, fitted, nats, self.log_tests + math.log(4) - nats
+        )
 
 
 def _gain(odd: np.ndarray | int, shots: np.ndarray | int, rate: np.ndarray | float) -> np.ndarray:

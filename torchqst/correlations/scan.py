@@ -30,7 +30,7 @@ _EFFORT = 15.0
 # Up to this many sites there are so few supports that all get the exact test.
 _FEW_SITES = 4
 # One fault shows on many supports. Of those that are tested, a site is in at most this many.
-_TESTS_A_SITE = 8
+_TESTS_A_SITE = 16
 
 
 class Scan:
@@ -70,7 +70,9 @@ class Scan:
         else:
             self._simulate(state)
             suspects = list(self._suspects())
-            found = self._parities.misfits(marginals, 2 * self.data.n)
+            tested = {sites for sites, _ in suspects}
+            long = self._parities.misfits(marginals, 2 * self.data.n)
+            found = list({m.sites: m for m in long[::-1] if m.sites not in tested}.values())
         found += filter(None, (self._test(marginals, *suspect) for suspect in suspects))
         significant = (misfit for misfit in found if misfit.log_p < math.log(FALSE_ALARMS))
         return sorted(significant, key=lambda misfit: misfit.log_p)
@@ -82,12 +84,14 @@ class Scan:
             screen.set_reference(copy, shots)
 
     def _suspects(self) -> Iterator[tuple[tuple[int, ...], float]]:
-        """The supports whose score is about the largest that noise gives in their family, or more."""
-        ranked = []
+        """The supports that score at least as high as noise does at most in their family."""
+        ranked: list[tuple[float, list[int], float]] = []
         for part in self.supports:
             excess = self._screen.compare(part.sites)[0].clip(0) ** 2 / 2 - part.log_tests
             best = np.flatnonzero(excess > -2)
-            ranked += zip(-excess[best], part.sites[best].tolist(), part.log_tests[best], strict=True)
+            ranked += zip(
+                -excess[best], part.sites[best].tolist(), part.log_tests[best], strict=True
+            )
         tests = np.zeros(self.data.n, int)
         for _, sites, log_tests in sorted(ranked):
             if tests[sites].max() < _TESTS_A_SITE or not tests[sites].all():

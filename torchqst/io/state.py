@@ -15,7 +15,7 @@ from torchqst.io.atomic import atomic_write
 from torchqst.io.source import FilePath, naming, read_bytes, shown
 from torchqst.tensor import MPO, PurifiedMPO
 
-#: Version 2 adds `order`. Only a reordered state has it, so that an older reader refuses just those.
+#: Version 2 adds `order`. Only a reordered state has it, so an older reader refuses just those.
 FORMAT_VERSION = 2
 # Cores that another program saved in single precision must pass.
 _TOLERANCE = 1e-4

@@ -15,8 +15,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import chdtri
 
 from torchqst.analysis import observables
-from torchqst.analysis.checks.goodness_of_fit import FALSE_ALARMS
 from torchqst.correlations.marginals import Marginals
+from torchqst.correlations.scan import FALSE_ALARMS
 from torchqst.errors import InputError
 from torchqst.result import Result
 from torchqst.tensor import MPO

@@ -51,6 +51,18 @@ class Scores:
 
 
 @dataclass(frozen=True)
+class SiteNoise:
+    """A state as a pure chain with a channel on each site."""
+
+    #: "depolarizing", or "any".
+    channel: str
+    #: The chance of an error on each site of the chain: 1 less the process fidelity. None for a
+    #: site that is not entangled, where state and channel cannot be told apart.
+    error_rates: list[float | None]
+    pure_state: PurifiedMPO
+
+
+@dataclass(frozen=True)
 class Fit:
     """What a solver found."""
 
@@ -64,6 +76,7 @@ class Fit:
     validation: tuple[MPO, Counts] | None = None
     #: How the model was chosen, in plain values for result.json.
     search: dict[str, Any] | None = None
+    noise: SiteNoise | None = None
 
 
 class Stage(ABC):

@@ -77,6 +77,8 @@ class GivenInit:
     """A known state, such as an earlier fit."""
 
     start: MPO | PurifiedMPO
+    #: Whether it is the target. Maximum likelihood then also tries its own start.
+    is_target: bool = False
 
     def state(
         self, data: Counts, bond: int, rng: np.random.Generator, device: torch.device
@@ -87,6 +89,14 @@ class GivenInit:
                 f"data have {data.n} of dimension {data.d}."
             )
         return self.start.to(device)
+
+
+@dataclass(frozen=True)
+class TargetInit:
+    """The target, which the pipeline puts in its place. No solver sees the target otherwise."""
+
+    def state(self, data: Counts, bond: int, rng: np.random.Generator, device: torch.device) -> MPO:
+        raise InputError("init=target needs a target.")
 
 
 def widen(train: Train, bond: int, rng: np.random.Generator) -> Train:

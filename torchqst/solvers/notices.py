@@ -13,6 +13,14 @@ def stopped_early() -> Notice:
     )
 
 
+def out_of_time(limit: float) -> Notice:
+    return Notice(
+        "not_converged",
+        f"The search reached solver.max_seconds={limit:g} before it had finished; this is the best "
+        "state so far.",
+    )
+
+
 def out_of_iterations(limit: int) -> Notice:
     return Notice(
         "not_converged",
@@ -25,6 +33,22 @@ def bond_capped(cap: int) -> Notice:
         "bond_too_small",
         f"The fit still improved at the largest bond tried, so solver.bond_cap={cap} limited it, "
         "not the data. Raise the cap.",
+    )
+
+
+def out_of_reach(cap: int) -> Notice:
+    return Notice(
+        "bond_too_small",
+        f"The state was not found: the correlations in the counts need a bond above "
+        f"solver.bond_cap={cap} in this order of the sites. Try order=auto, or raise the cap.",
+    )
+
+
+def only_a_product(max_bond: int) -> Notice:
+    return Notice(
+        "bond_too_small",
+        f"max_bond={max_bond} allows solver=mle only a product state, since its bond is the square "
+        "of a whole number. Use max_bond=4 or more for any correlation.",
     )
 
 

@@ -255,7 +255,7 @@ class MPO:
         return result
 
     def reduced(self, sites: Iterable[int]) -> MPO:
-        """The partial trace over all other sites. The kept ones are renumbered from 0, ascending."""
+        """The partial trace over all other sites. The kept ones are renumbered from 0."""
         kept = set(self._sites(sites))
         cores: list[Tensor] = []
         carry = self.cores[0].new_ones(1, 1)

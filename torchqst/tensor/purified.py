@@ -21,7 +21,16 @@ from torch import Tensor
 from torchqst.errors import InputError
 from torchqst.tensor import trains
 from torchqst.tensor.basis import hermitian_basis
-from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, check_order, count_sites, rearrange
+from torchqst.tensor.mpo import (
+    EXACT,
+    MPO,
+    Array,
+    as_complex,
+    check_chain,
+    check_order,
+    count_sites,
+    rearrange,
+)
 
 
 def double(cores: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from torchqst.errors import DivergenceError, InputError, QSTError
 from torchqst.io.atomic import atomic_write
 from torchqst.training.module import Snapshot, TomographyModule
 
-FORMAT_VERSION = 1
+#: In version 2, maximum likelihood saves the state of its search. It still reads version 1.
+FORMAT_VERSION = 2
 _KEYS = {"fingerprint", "solver", "steps", "seconds", "history", "times"}
 
 
@@ -43,7 +44,11 @@ def load_checkpoint(path: Path) -> Snapshot:
             f"{path} has format_version {version}, but this torchqst reads up to version "
             f"{FORMAT_VERSION}. Upgrade torchqst."
         )
-    if version != FORMAT_VERSION or not isinstance(saved, dict) or not saved.keys() >= _KEYS:
+    if (
+        version not in (1, FORMAT_VERSION)
+        or not isinstance(saved, dict)
+        or not saved.keys() >= _KEYS
+    ):
         raise InputError(
             f"{path} is damaged, or no torchqst checkpoint. Without it, the run starts again."
         )

@@ -8,7 +8,7 @@ from torchqst.errors import Notice, listed
 from torchqst.measurement import Counts
 
 
-def incomplete_settings(data: Counts) -> Notice | None:
+def incomplete_settings(data: Counts, order: list[int] | None = None) -> Notice | None:
     """Whether the settings fix every three adjacent sites, or all of a chain of four.
 
     No list of settings is complete on a long chain, and a fit of small bond does not need that.
@@ -17,8 +17,9 @@ def incomplete_settings(data: Counts) -> Notice | None:
         names: list[str] = []
         for start in range(data.n - width + 1):
             sites = range(start, start + width)
+            named = sites if order is None else order[start : start + width]
             unseen = np.flatnonzero(~ReducedCounts(data, sites).measured)
-            names += [operator_name(sites, index, data.d) for index in unseen.tolist()]
+            names += [operator_name(named, index, data.d) for index in unseen.tolist()]
         if names:
             where = "single sites" if width == 1 else f"{width} adjacent sites"
             return Notice(

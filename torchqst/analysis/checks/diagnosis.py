@@ -1,31 +1,76 @@
 """The checks of a finished fit and of its data, and the warnings that they give."""
 
+from collections.abc import Iterable, Iterator
+
 from torchqst.analysis.checks.completeness import incomplete_settings
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.checks.positivity import not_positive
-from torchqst.errors import Notice
+from torchqst.correlations.ordering import QUICK, find_order
+from torchqst.errors import Notice, site_list
 from torchqst.solvers.base import Fit, Problem
 
+_NAMED_MISFITS = 3
+# No order could make a fit of this bond much cheaper.
+_SMALL_BOND = 4
 
-def diagnose(problem: Problem, fit: Fit, test: GoodnessOfFit | None) -> list[Notice]:
-    """The solver's warnings and those of the analysis, one of each code."""
-    found = [incomplete_settings(problem.data), *fit.warnings]
-    if test is not None and test.failed:
-        found.append(_misfit(problem, fit, test))
+
+def diagnose(problem: Problem, fit: Fit, test: GoodnessOfFit | None) -> Iterator[Notice | None]:
+    """`problem` has its columns in the order of the fitted state's chain."""
+    yield incomplete_settings(problem.data, fit.state.order)
+    yield from fit.warnings
+    failed = test is not None and bool(test.failed or test.missed)
+    if test is not None and failed:
+        yield _misfit(problem, fit, test)
+    if failed or max(fit.state.bond_dims, default=1) > _SMALL_BOND:
+        yield better_order(problem, fit.state.order)
     if fit.purification is None:
-        found.append(not_positive(fit.state))
+        yield not_positive(fit.state)
+
+
+def one_of_each(found: Iterable[Notice | None]) -> list[Notice]:
+    """The warnings, with the messages of one code joined."""
     messages: dict[str, list[str]] = {}
     for notice in filter(None, found):
         messages.setdefault(notice.code, []).append(notice.message)
     return [Notice(code, " ".join(parts)) for code, parts in messages.items()]
 
 
-def _misfit(problem: Problem, fit: Fit, test: GoodnessOfFit) -> Notice:
-    ratio = max(test.chi_square[s] / max(test.degrees_of_freedom[s], 1) for s in test.failed)
-    finding = (
-        f"The fit disagrees with the {'held-out ' if test.held_out else ''}counts on sites "
-        f"{test.places()}: χ² is up to {ratio:.3g} times what shot noise gives."
+def better_order(problem: Problem, order: list[int]) -> Notice | None:
+    if (povm := problem.data.povm.local) is None:
+        return None
+    found = find_order(problem.data, povm, problem.seed, QUICK)
+    if not found.is_much_better:
+        return None
+    sites = ",".join(str(order[place]) for place in found.order)
+    return Notice(
+        "better_order",
+        f"The sites do not form a chain in this order. With order=[{sites}], the measured "
+        f"correlations cross {found.crossings:.0%} as many cuts, so that a much smaller bond holds "
+        "them. Pass that, or order=auto.",
     )
+
+
+def _finding(test: GoodnessOfFit, order: list[int]) -> str:
+    parts = []
+    if test.missed:
+        named = "; ".join(
+            f"⟨{m.operator}⟩ on sites {site_list(m.sites, ', ')} is measured as {m.measured:z.2f} "
+            f"but fitted as {m.fitted:z.2f}"
+            for m in test.missed[:_NAMED_MISFITS]
+        )
+        more = "; result.json lists more" if len(test.missed) > _NAMED_MISFITS else ""
+        parts.append(f"The fit misses correlations that the counts show: {named}{more}.")
+    if test.failed:
+        ratio = max(test.chi_square[s] / max(test.degrees_of_freedom[s], 1) for s in test.failed)
+        parts.append(
+            f"The fit disagrees with the {'held-out ' if test.held_out else ''}counts on sites "
+            f"{test.places(order)}: χ² is up to {ratio:.3g} times what shot noise gives."
+        )
+    return " ".join(parts)
+
+
+def _misfit(problem: Problem, fit: Fit, test: GoodnessOfFit) -> Notice:
+    finding = _finding(test, fit.state.order)
     data, codes = problem.data, {warning.code for warning in fit.warnings}
     # A solver that stopped short, as a decaying step size makes it, fails at any bond.
     finished = not codes & {"not_converged", "least_squares_limit"} and (

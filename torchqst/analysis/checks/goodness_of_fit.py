@@ -1,47 +1,64 @@
-"""The fit against the counts on each few adjacent sites."""
+"""The fit against the counts: on each few adjacent sites, and on every correlation in reach."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import chdtrc
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, window_width
 from torchqst.correlations.marginals import Marginals
-from torchqst.errors import listed
+from torchqst.correlations.scan import FALSE_ALARMS, Scan
+from torchqst.errors import listed, site_list
 from torchqst.measurement import Counts
 from torchqst.solvers.base import Fit
 
-#: The chance that a correct fit fails the test anywhere along the chain.
-FALSE_ALARMS = 0.001
+_MOST_LISTED = 50
+
+
+@dataclass(frozen=True)
+class Missed:
+    """A correlation on which the fit and the counts disagree beyond shot noise."""
+
+    sites: list[int]
+    operator: str
+    measured: float
+    fitted: float
+    #: The chance that shot noise gives as much in any of the tests that were made.
+    p_value: float
 
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
-    """A χ² test of the fit against the counts on each window of `width` adjacent sites."""
+    """A χ² test of the fit against the counts on each window of `width` adjacent sites, and
+    a scan of the correlations in wider windows and between distant sites.
+    """
 
     width: int
     #: Whether the fit that was tested had not seen these shots. If it had, the test is lenient.
     held_out: bool
     shots: int
-    #: One entry a window, by its first site.
+    #: One entry a window, by its first place in the chain.
     chi_square: list[float]
     degrees_of_freedom: list[int]
     p_value: list[float]
-    #: The first sites of the windows that fail.
+    #: The first places of the windows that fail.
     failed: list[int]
+    #: The number of sets of sites that were scanned, on all shots, and what that found.
+    supports: int = 0
+    missed: list[Missed] = field(default_factory=list)
 
-    def places(self) -> str:
+    def places(self, order: list[int] | None = None) -> str:
         """The sites of the failed windows, as "0-4, 9-11"."""
-        sites = sorted({start + step for start in self.failed for step in range(self.width)})
-        runs = np.split(sites, np.flatnonzero(np.diff(sites) > 1) + 1)
-        return listed([f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs])
+        places = {start + step for start in self.failed for step in range(self.width)}
+        return listed(site_list(places if order is None else (order[p] for p in places)).split(","))
 
 
-def goodness_of_fit(fit: Fit, data: Counts) -> GoodnessOfFit | None:
-    """None for a measurement that is not local."""
+def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> GoodnessOfFit | None:
+    """None for a measurement that is not local. `order` names the chain's sites."""
     state, tested = fit.validation or (fit.state, data)
     width = window_width(tested)
-    if not width:
+    if not width or (povm := data.povm.local) is None:
         return None
     # The fit has an error of its own: at most that of a direct estimate from the shots it saw.
     inflation = data.shots / (data.shots - tested.shots) if fit.validation else 1.0
@@ -54,6 +71,17 @@ def goodness_of_fit(fit: Fit, data: Counts) -> GoodnessOfFit | None:
     freedoms = [freedom for _, freedom in misfits]
     p_values = chdtrc(np.maximum(freedoms, 1), np.maximum(statistics, 0))
     failed = np.flatnonzero(p_values < FALSE_ALARMS / len(misfits))
+    scan = Scan(data, povm, seed)
+    missed = [
+        Missed(
+            sorted(order[site] for site in m.sites),
+            m.operator(order),
+            m.measured,
+            m.fitted,
+            math.exp(m.log_p),
+        )
+        for m in scan.misfits(fit.state)[:_MOST_LISTED]
+    ]
     return GoodnessOfFit(
         width,
         fit.validation is not None,
@@ -62,4 +90,6 @@ def goodness_of_fit(fit: Fit, data: Counts) -> GoodnessOfFit | None:
         freedoms,
         p_values.tolist(),
         failed.tolist(),
+        sum(len(part.sites) for part in scan.supports),
+        missed,
     )

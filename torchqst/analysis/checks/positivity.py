@@ -1,6 +1,6 @@
 """Whether a fit by least squares is a state."""
 
-from torchqst.errors import Notice
+from torchqst.errors import Notice, site_list
 from torchqst.tensor import MPO, linalg
 
 _NEGATIVE_WEIGHT = 1e-6
@@ -16,14 +16,18 @@ def not_positive(state: MPO) -> Notice | None:
     weight, start = max(
         (
             -float(
-                linalg.eigh(state.reduced(range(s, s + width)).to_dense())[0].clamp_max(0).sum()
+                linalg.eigh(state.reduced(state.order[s : s + width]).to_dense())[0]
+                .clamp_max(0)
+                .sum()
             ),
             s,
         )
         for s in {*range(0, n - width, max(1, width // 2)), n - width}
     )
     if weight > _NEGATIVE_WEIGHT:
-        where = "" if width == n else f" on sites {start}-{start + width - 1}"
+        where = (
+            "" if width == n else f" on sites {site_list(state.order[start : start + width], ', ')}"
+        )
         reason = f"its negative eigenvalues{where} add up to {-weight:.2g}"
     elif state.log_purity() > _NEGATIVE_WEIGHT:
         reason = "its purity is above 1"

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, can_reduce, window_width
-from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliString, PauliSum, label
+from torchqst.correlations.marginals import Marginals
+from torchqst.errors import site_list
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import MPO
@@ -113,6 +114,7 @@ def operator_name(sites: Iterable[int], index: int, d: int) -> str:
     sites = list(sites)
     digits = np.unravel_index(index, [d * d] * len(sites))
     string = tuple((site, int(digit)) for site, digit in zip(sites, digits, strict=True) if digit)
+    string = tuple(sorted(string))
     return label(string) if d == 2 else " ".join(f"λ{digit}({site})" for site, digit in string)
 
 
@@ -120,6 +122,7 @@ def compare_locally(state: MPO, data: Counts) -> dict[str, Table]:
     """The "expectations" and "purities" of up to three adjacent sites, fitted and direct.
 
     Of the many strings on three qubits or two qudits, only the largest of each window is listed.
+    `data` has its columns in the order of the state's chain.
     """
     marginals, d = Marginals(state), state.d
     expectations, purities = Table(), Table()
@@ -128,7 +131,7 @@ def compare_locally(state: MPO, data: Counts) -> dict[str, Table]:
         spanning = np.all(np.unravel_index(np.arange(size), [d * d] * width), axis=0)
         scale = (2 / d) ** (width / 2)
         for start in range(state.n - width + 1):
-            sites = range(start, start + width)
+            sites, named = range(start, start + width), state.order[start : start + width]
             block, fitted = ReducedCounts(data, sites), marginals.window(start, width)
             listed = np.flatnonzero(spanning & block.measured)
             if width > 1 and size > 16 and len(listed):
@@ -136,8 +139,8 @@ def compare_locally(state: MPO, data: Counts) -> dict[str, Table]:
             errors = np.sqrt(block.covariance.diagonal().clip(0))
             for index in listed:
                 row = scale * np.array([fitted[index], block.estimate[index], errors[index]])
-                expectations.add(operator_name(sites, int(index), d), *row)
+                expectations.add(operator_name(named, int(index), d), *row)
             if not block.missing:
-                name = f"purity({start}" + (f"-{sites[-1]})" if width > 1 else ")")
+                name = f"purity({site_list(named)})"
                 purities.add(name, fitted @ fitted / block.dimension, *block.purity())
     return {"expectations": expectations, "purities": purities}

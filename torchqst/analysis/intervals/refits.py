@@ -74,8 +74,11 @@ class Refits:
         self, data: Counts, start: PurifiedMPO, *, splits: int, seed: int, progress: bool = False
     ) -> None:
         self.data, self.device = data, start.cores[0].device
+        self.order = start.order
         kraus = max(start.kraus, min(data.d**2, _LARGEST_KRAUS))
-        self.model = Model(Size((1, *(max(2, b) for b in start.bond_dims), 1), kraus), data.d, self.device)
+        self.model = Model(
+            Size((1, *(max(2, b) for b in start.bond_dims), 1), kraus), data.d, self.device
+        )
         self._states: dict[Tensor, MPO] = {}
         everything = self._likelihood(data)
         hidden = None if progress else True  # None: hidden unless on a terminal
@@ -104,9 +107,11 @@ class Refits:
     def state(self, x: Tensor) -> MPO:
         entries = (len(self.halves) + 3) * self.data.n * self.data.d**2 * self.model.size.kappa**4
         if entries > _CACHED_ENTRIES:
-            return self.model.purification(x).to_mpo()
+            return PurifiedMPO(self.model.purification(x).cores, order=self.order).to_mpo()
         if x not in self._states:
-            self._states[x] = self.model.purification(x).to_mpo()
+            self._states[x] = PurifiedMPO(
+                self.model.purification(x).cores, order=self.order
+            ).to_mpo()
         return self._states[x]
 
     def pushed(self, quantity: Term) -> list[Extreme]:

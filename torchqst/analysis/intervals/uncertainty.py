@@ -8,19 +8,19 @@ import numpy as np
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchqst.analysis.comparison import fidelity_with, is_pure
 from torchqst.analysis.direct.local import Direct, direct_expectation, direct_purity
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.analysis.intervals.samples import Interval, Samples, close
-from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import Quantity, parse_quantity
+from torchqst.analysis.target import Target
+from torchqst.correlations.marginals import Marginals
 from torchqst.measurement import Counts
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Problem
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.objectives import Likelihood
-from torchqst.tensor import MPO, trains
+from torchqst.tensor import MPO, PurifiedMPO, trains
 
 # A direct estimate gives the interval of strings this short, or if it is this precise.
 _LOCAL_WEIGHT, _PRECISE = 2, 0.04
@@ -77,7 +77,7 @@ class Uncertainty:
     def __init__(
         self, problem: Problem, fit: Fit, *, trusted: bool, splits: int, progress: bool = False
     ) -> None:
-        self.data = problem.data
+        self.data, order = problem.data, fit.state.order
         if not trusted or fit.purification is None:
             cap = max(16, 4 * max(fit.state.bond_dims, default=1))
             run = MLE(bond_cap=min(cap, MLE.bond_cap)).start(
@@ -89,7 +89,11 @@ class Uncertainty:
         assert fit.purification is not None
         self._validation = fit.validation
         self.refits = Refits(
-            self.data, fit.purification, splits=splits, seed=problem.seed, progress=progress
+            self.data,
+            PurifiedMPO(fit.purification.cores, order=order),
+            splits=splits,
+            seed=problem.seed,
+            progress=progress,
         )
 
     def complete(self, quantity: Quantity, estimate: Estimate) -> Estimate:
@@ -103,7 +107,9 @@ class Uncertainty:
         if operator is not None:
             # Independent terms add their variances, which sets the scale of a long sum.
             scale = math.hypot(*(c for string, c in operator.terms.items() if string))
-            pushed = self.refits.pushed(lambda train: operator.of_train(train) / scale)
+            pushed = self.refits.pushed(
+                lambda train: operator.of_train(train, self.refits.order) / scale
+            )
         samples = Samples.of(quantity.of, self.refits, pushed)
         return _from_samples(samples, quantity, estimate)
 
@@ -123,23 +129,23 @@ class Uncertainty:
             for cut, value in enumerate(of(state).tolist())
         ]
 
-    def fidelity(self, target: MPO, value: float | None) -> Estimate | None:
+    def fidelity(self, target: Target, value: float | None) -> Estimate | None:
         """None where the fidelity of a mixed state with `target` cannot be computed."""
         refits = self.refits
-        target = target.to(refits.device)
-        of = fidelity_with(target)
-        if of is None:
+        if not target.has_fidelity:
             return None
-        cores = target.to_train()
-        overlaps = [refits.state(x).inner(target) for x in (refits.centre, refits.purest.x)]
-        log_scale = math.log(max(*overlaps, 0.1 * target.purity(), 1e-300))
+        of = target.fidelity
+        overlaps = [
+            target.overlap(refits.state(x).to_train()) for x in (refits.centre, refits.purest.x)
+        ]
+        log_scale = math.log(max(*overlaps, 0.1 * math.exp(2 * target.log_norm), 1e-300))
         bonds = [refits.model.size.kappa**2] * (target.n - 1)
 
         def overlap(train: Tensor) -> Tensor:
-            sign, log_modulus = trains.log_inner(trains.unstack(train, bonds), cores)
+            sign, log_modulus = target.log_overlap(trains.unstack(train, bonds))
             return sign * (log_modulus - log_scale).exp()
 
-        slow = not is_pure(target) and target.d**target.n > _CHEAP_DIMENSION
+        slow = not target.is_pure and target.d**target.n > _CHEAP_DIMENSION
         samples = Samples.of(
             of, refits, refits.pushed(overlap), splits=_FEW_SPLITS if slow else None
         )
@@ -149,7 +155,7 @@ class Uncertainty:
         low, high = estimate.interval
         # Relative errors never reach 0, which a fidelity can be.
         low = min(low, max(0.0, float(samples.interval().min())))
-        if 0.5 < high < 1 and self._could_be(cores):
+        if 0.5 < high < 1 and target.train is not None and self._could_be(target.train):
             high = 1.0
         return Estimate(value, (low, high), undetermined=estimate.undetermined)
 
@@ -178,7 +184,7 @@ def estimate(
     quantity = (
         Quantity(lambda state: float(observable(state)))
         if callable(observable)
-        else parse_quantity(observable, state.n, state.d)
+        else parse_quantity(observable, state.order, state.d)
     )
     found = point_estimate(quantity, state, data)
     return uncertainty.complete(quantity, found) if uncertainty else found

@@ -12,7 +12,7 @@ from torchqst.errors import InputError
 from torchqst.io.atomic import remove_leftovers, writing
 
 RECORD, SWEEP_RECORD, CHECKPOINT = "run.json", "sweep.json", "last.ckpt"
-_RESULTS = (CHECKPOINT, "state.npz", "result.json", "report.html")
+_RESULTS = (CHECKPOINT, "state.npz", "pure_state.npz", "result.json", "report.html")
 _LOCK = ".lock"
 
 

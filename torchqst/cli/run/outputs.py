@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 
 from torchqst import io, validate
-from torchqst.analysis.quantities import parse_observables
 from torchqst.cli.config import Config
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
-from torchqst.measurement import Counts
-from torchqst.pipeline import SPLITS, Pipeline, Solved, check_splits
+from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
 
 if TYPE_CHECKING:
@@ -27,7 +25,7 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def analysis_options(config: Config, data: Counts) -> dict[str, Any]:
+def analysis_options(config: Config) -> dict[str, Any]:
     """The group `analysis` as arguments of `Pipeline`, checked before the fit."""
     given = config["analysis"]
     if not isinstance(given, dict):
@@ -37,7 +35,8 @@ def analysis_options(config: Config, data: Counts) -> dict[str, Any]:
     options = _DEFAULTS | given
     validate.flag("analysis.report", options["report"])
     return {
-        "quantities": parse_observables(options["observables"], data.n, data.d),
+        "order": config.get("order", "given"),
+        "observables": options["observables"],
         "intervals": validate.flag("analysis.intervals", options["intervals"]),
         "splits": check_splits("analysis.splits", options["splits"]),
         "progress": config["trainer"].get("enable_progress_bar", True),
@@ -48,7 +47,7 @@ def write_outputs(
     pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
 ) -> Result:
     """Write state.npz, then result.json and report.html. An unfinished fit gets no error bars."""
-    solved = Solved(module.solver.fit(), module.history, module.seconds)
+    solved = pipeline.solved(module.solver, module.history, module.seconds)
     io.save_state(directory / "state.npz", solved.fit.state, solved.fit.purification)
     pipeline = replace(pipeline, problem=module.problem)  # on the trainer's device
     result = pipeline.check(solved)
@@ -58,6 +57,9 @@ def write_outputs(
     finally:
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
         summary = result.to_dict() | {"provenance": module.provenance}
+        if result.noise is not None:
+            pure = result.noise.pure_state
+            io.save_state(directory / "pure_state.npz", pure.to_mpo(), pure)
         with atomic_write(directory / "result.json") as file:
             file.write(f"{_dumps(summary)}\n".encode())
     if (_DEFAULTS | config["analysis"])["report"]:

@@ -72,7 +72,7 @@ class _Run:
         if "SLURM_CPUS_PER_TASK" in os.environ:
             torch.set_num_threads(threads_each(1))
         method, schedule = build(config, "solver"), build(config, "schedule")
-        data, target = load_data(config)
+        data, target, notices = load_data(config)
         problem = make_problem(
             data,
             max_bond=config["max_bond"],
@@ -80,7 +80,9 @@ class _Run:
             init=build(config, "init", d=data.d),
             schedule=schedule,
         )
-        self.pipeline = Pipeline(problem, method, target, **analysis_options(config, data))
+        self.pipeline = Pipeline.of(
+            problem, method, target=target, notices=notices, **analysis_options(config)
+        )
 
     def complete(self) -> Result | None:
         # Lightning takes seconds to import, so bad input is refused first.

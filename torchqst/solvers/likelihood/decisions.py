@@ -69,12 +69,34 @@ def penalty_is_better(lead: float, signal: float, is_pure: bool) -> bool:
     return lead > (-2 if signal < _WEAK and not is_pure else 1)
 
 
+def is_lost(measured: float, fitted: float) -> bool:
+    """Whether a fit lacks a strong correlation, as opposed to having it in part."""
+    return abs(measured - fitted) > max(0.45, 0.75 * abs(measured))
+
+
+def is_out_of_reach(applied: int, refused: int) -> bool:
+    """Whether so many of the missed correlations need a bond above the cap that no fit will do."""
+    return refused > max(2, applied / 5)
+
+
+def growth_goes_on(lead: float) -> bool:
+    """After a growth that barely won, the next would lose."""
+    return lead > 3
+
+
+def is_catching_up(gap: float, earlier_gap: float) -> bool:
+    """Whether a pure chain that is behind a mixed purification is worth growing further."""
+    return gap < earlier_gap / 2
+
+
 def larger_bond(kappa: int, is_starved: bool) -> int:
     """One more direction is the cheapest probe. A cut that used all it got grows by half."""
     return kappa + (max(1, kappa // 2) if is_starved else 1)
 
 
-def resolved_bonds(weights: Sequence[np.ndarray], site_dimension: int, shots: int) -> tuple[int, ...]:
+def resolved_bonds(
+    weights: Sequence[np.ndarray], site_dimension: int, shots: int
+) -> tuple[int, ...]:
     """At each cut, the number of Schmidt `weights` that stand above shot noise.
 
     A direction of weight w gains about w·shots nats, and must pay one for each of its parameters.

@@ -20,7 +20,16 @@ class LikelihoodFit(Stage):
     With `rival`, the held-out loss to beat, it also gives up once it cannot catch up.
     """
 
-    saved = ("x", "optimizer", "iterations", "loss", "score", "converged", "evaluations")
+    saved = (
+        "tolerance",
+        "x",
+        "optimizer",
+        "iterations",
+        "loss",
+        "score",
+        "converged",
+        "evaluations",
+    )
 
     def __init__(
         self,
@@ -82,7 +91,9 @@ class LikelihoodFit(Stage):
             previous, self.score = self.score, self.held_out.value(self.train())
             metrics["held_out_loss"] = self.score
             behind = (self.score - self.rival) * shots
-            self.converged |= decisions.is_hopeless(behind, gain, self.score > previous, self.freedom)
+            self.converged |= decisions.is_hopeless(
+                behind, gain, self.score > previous, self.freedom
+            )
         self.done = self.converged or self.iterations >= self.max_iterations
         if self.done:
             self.optimizer = None

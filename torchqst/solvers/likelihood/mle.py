@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torchqst.solvers.base import Problem, Solver
 from torchqst.solvers.likelihood.options import LikelihoodOptions
-from torchqst.solvers.likelihood.search import Search
+from torchqst.solvers.likelihood.search.solver import Search
 
 
 @dataclass(frozen=True, kw_only=True)

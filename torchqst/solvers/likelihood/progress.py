@@ -11,6 +11,8 @@ from torchqst.solvers.likelihood.fitting import LikelihoodFit
 
 Moving: TypeAlias = Generator[LikelihoodFit, None, None]
 
+_CHEAP_KAPPA = 4
+
 
 class Progress:
     """`fits` holds up to four: the "product" state, the "best" so far, the best pure "chain" under
@@ -20,32 +22,47 @@ class Progress:
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
         problem, options = fitter.problem, fitter.options
-        #: What the user fixed, and the largest κ.
+        #: What the user fixed.
         self.kappa = problem.max_bond and math.isqrt(problem.max_bond)
         self.kraus = None if options.kraus == "auto" else int(options.kraus)
         self.penalty = None if options.penalty == "auto" else float(options.penalty)
-        self.cap = self.kappa or math.isqrt(int(options.bond_cap))
         self.fits: dict[str, LikelihoodFit] = {}
         #: The moves that were made, each with what it was made from.
         self.tried: list[str] = []
-        #: For each of `fits`, the cuts that used all of their last growth, and those that used none.
+        #: For each of `fits`, the cuts that used all of their last growth, and those that are done.
         self.starved: dict[str, list[int]] = {}
         self.settled: dict[str, list[int]] = {}
-        #: Facts for the outcome: "capped", "evident".
+        #: What is known: correlations are "evident"; the state is too "mixed" for a pure chain;
+        #: growth was "capped"; the state is "out of reach" of the cap.
         self.flags: list[str] = []
         #: One entry for each comparison, for result.json.
         self.log: list[dict[str, Any]] = []
+        #: The number of correlations that the last scan found missed.
+        self.misses = 0
         self._misfits: tuple[LikelihoodFit | None, list[Misfit]] = (None, [])
+
+    @property
+    def cap(self) -> int:
+        """The largest κ. A state that is out of reach is not worth the cost of the largest."""
+        cap = math.isqrt(int(self.fitter.options.bond_cap))
+        return self.kappa or (min(cap, _CHEAP_KAPPA) if "out of reach" in self.flags else cap)
+
+    def flag(self, fact: str) -> None:
+        if fact not in self.flags:
+            self.flags.append(fact)
 
     def misfits(self, fit: LikelihoodFit) -> list[Misfit]:
         if self._misfits[0] is not fit:
             self._misfits = fit, self.fitter.misfits(fit)
+        self.misses = len(self._misfits[1])
         return self._misfits[1]
 
     def signal(self, fit: LikelihoodFit) -> float:
         return self.fitter.gain(fit, self.fits["product"]) / fit.model.degrees_of_freedom
 
-    def evidence(self, trial: LikelihoodFit, other: LikelihoodFit) -> tuple[float, float | None, int]:
+    def evidence(
+        self, trial: LikelihoodFit, other: LikelihoodFit
+    ) -> tuple[float, float | None, int]:
         """The lead of `trial`, its gain unless there is a penalty, and the parameters it adds."""
         gain = None if trial.size.penalty or other.size.penalty else self.fitter.gain(trial, other)
         added = trial.model.degrees_of_freedom - other.model.degrees_of_freedom
@@ -87,24 +104,29 @@ class Progress:
                 self.fits["best"] = trial
             elif slot == "chain":
                 self.judge("pure chain against purification", "best", trial)
-            if trial.size.kappa > 1 and "evident" not in self.flags and "product" in self.fits:
-                if decisions.is_evident(self.signal(trial), trial.model.degrees_of_freedom):
-                    self.flags.append("evident")
+            if trial.size.kappa > 1 and decisions.is_evident(
+                self.signal(trial), trial.model.degrees_of_freedom
+            ):
+                self.flag("evident")
         return bool(keep)
 
     def state_dict(self) -> dict[str, Any]:
         # A fit that stands in two slots is saved once.
         first = {id(fit): slot for slot, fit in reversed(self.fits.items())}
-        fits = {s: f.state_dict() if first[id(f)] == s else first[id(f)] for s, f in self.fits.items()}
+        fits = {
+            s: f.state_dict() if first[id(f)] == s else first[id(f)] for s, f in self.fits.items()
+        }
         plain = {name: getattr(self, name).copy() for name in _PLAIN}
-        return plain | {"fits": fits, "draws": self.fitter.draws}
+        return plain | {"fits": fits, "draws": self.fitter.draws, "misses": self.misses}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in _PLAIN:
             setattr(self, name, state[name].copy())
-        self.fitter.draws, self.fits = state["draws"], {}
+        self.fitter.draws, self.misses, self.fits = state["draws"], state["misses"], {}
         for slot, saved in state["fits"].items():
-            self.fits[slot] = self.fits[saved] if isinstance(saved, str) else self.fitter.restore(saved)
+            self.fits[slot] = (
+                self.fits[saved] if isinstance(saved, str) else self.fitter.restore(saved)
+            )
 
 
 _PLAIN = ("tried", "starved", "settled", "flags", "log")

@@ -1,7 +1,7 @@
 """Moves that change the bonds, cut by cut."""
 
 from torchqst.solvers.likelihood import decisions
-from torchqst.solvers.likelihood.fitter import ROUGH, Fitting
+from torchqst.solvers.likelihood.fitter import Fitting
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.models.purification import as_chain
 from torchqst.solvers.likelihood.models.size import Size, usable
@@ -28,7 +28,11 @@ def pruned(progress: Progress, fit: LikelihoodFit, rival: LikelihoodFit) -> Fitt
 
 
 def larger_bonds(progress: Progress, slot: str) -> tuple[int, ...]:
-    fit, settled, starved = progress.fits[slot], progress.settled.get(slot, []), progress.starved.get(slot, [])
+    fit, settled, starved = (
+        progress.fits[slot],
+        progress.settled.get(slot, []),
+        progress.starved.get(slot, []),
+    )
     bonds = list(fit.size.bonds)
     for cut in set(range(1, len(bonds) - 1)) - set(settled):
         bonds[cut] = min(progress.cap, decisions.larger_bond(bonds[cut], cut in starved))
@@ -46,14 +50,22 @@ def grow(progress: Progress, slot: str) -> Moving:
     if kept != fit.size.bonds and kept != wide.size.bonds:
         narrow = yield from pruned(progress, wide, fit)
         wide = narrow if progress.prefers(narrow, wide) else wide
-    if progress.judge("grow", slot, wide):
-        near = {cut + step for cut in grown for step in (-1, 0, 1)}
-        progress.settled[slot] = [cut for cut in cuts if cut not in near]
-        progress.starved[slot] = [cut for cut in grown if kept[cut] == bonds[cut]]
-        if any(kept[cut] == progress.cap for cut in grown):
-            progress.flags.append("capped")
-    else:
-        progress.settled[slot] = list(cuts)
+    near = {cut + step for cut in grown for step in (-1, 0, 1)}
+    if not progress.judge("grow", slot, wide):
+        near = set()
+    elif max(kept) == progress.cap and max(bonds[cut] for cut in [0, *grown]) == progress.cap:
+        progress.flag("capped")
+    if not decisions.growth_goes_on(progress.fitter.lead(wide, fit)):
+        near = set()
+    best = progress.fits["best"].score
+    if (
+        slot == "chain"
+        and wide.score > best
+        and not decisions.is_catching_up(wide.score - best, fit.score - best)
+    ):
+        progress.flag("mixed")
+    progress.settled[slot] = [cut for cut in cuts if cut not in near]
+    progress.starved[slot] = [cut for cut in grown if kept[cut] == bonds[cut]]
 
 
 def shrink(progress: Progress, slot: str) -> Moving:

@@ -1,7 +1,10 @@
-"""The move that puts in what the scan finds missing."""
+"""The moves that put in what the scan finds missing."""
+
+from collections.abc import Generator
 
 from torchqst.correlations.misfit import Misfit
-from torchqst.solvers.likelihood.fitter import ROUGH, Fitting
+from torchqst.solvers.likelihood import decisions
+from torchqst.solvers.likelihood.fitter import ROUGH
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.models.model import Chain
 from torchqst.solvers.likelihood.moves import operators
@@ -9,28 +12,58 @@ from torchqst.solvers.likelihood.moves.bonds import pruned
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
 
+def tilt_to_lost(progress: Progress, slot: str) -> Moving:
+    """Put in the strong correlations that the fit lacks altogether, which no growth would find."""
+    misfits = progress.misfits(progress.fits[slot])
+    yield from _tilt(
+        progress, slot, [m for m in misfits if decisions.is_lost(m.measured, m.fitted)]
+    )
+
+
 def repair(progress: Progress, slot: str) -> Moving:
-    """Tilt the fit towards each missed correlation; if that does not help, lay wires for them."""
-    fit, agree = progress.fits[slot], progress.fitter.problem.group.agree
-    if not (misfits := progress.misfits(fit)):
+    """Tilt the fit towards whatever it still misses; if that does not help, lay wires."""
+    fit = progress.fits[slot]
+    misfits = progress.misfits(fit)
+    if (yield from _tilt(progress, slot, misfits)):
         return
-    tilted = agree(lambda: operators.tilt(fit.chain(), misfits, progress.cap))
-    if tilted.refused:
-        progress.flags.append("capped")
-    mended = tilted.applied > 0 and progress.judge("tilt", slot, (yield from _settle(progress, fit, tilted.chain)))
-    if not mended and (spans := _spans(misfits, fit.size.bonds, progress.cap)):
-        rng = progress.fitter.rng()
+    if spans := _spans(misfits, fit.size.bonds, progress.cap):
+        rng, agree = progress.fitter.rng(), progress.fitter.problem.group.agree
         wired = agree(lambda: operators.wire(fit.chain(), spans, progress.cap, rng))
-        mended = progress.judge("wire", slot, (yield from _settle(progress, fit, wired)))
-    if mended:
-        progress.settled[slot], progress.starved[slot] = [], []
+        yield from _settle(progress, "wire", slot, wired)
 
 
-def _settle(progress: Progress, fit: LikelihoodFit, start: Chain) -> Fitting:
+def _tilt(
+    progress: Progress, slot: str, misfits: list[Misfit]
+) -> Generator[LikelihoodFit, None, bool]:
+    if not misfits:
+        return False
+    start = progress.fits[slot].chain()
+    tilted = progress.fitter.problem.group.agree(
+        lambda: operators.tilt(start, misfits, progress.cap)
+    )
+    if decisions.is_out_of_reach(tilted.applied, tilted.refused) and not progress.kappa:
+        progress.flag("out of reach")
+        tilted = progress.fitter.problem.group.agree(
+            lambda: operators.tilt(start, misfits, progress.cap)
+        )
+    return tilted.applied > 0 and (yield from _settle(progress, "tilt", slot, tilted.chain))
+
+
+def _settle(
+    progress: Progress, move: str, slot: str, start: Chain
+) -> Generator[LikelihoodFit, None, bool]:
+    """Fit a start that is far from any optimum, and keep it if it is clearly better."""
+    fit = progress.fits[slot]
     size = fit.size if progress.kappa else fit.size._replace(bonds=start.bonds)
     start = yield from progress.fitter.approach(size, start)
     rough = yield from progress.fitter.run(size, start, looseness=ROUGH, rival=fit)
-    return (yield from pruned(progress, rough, fit))
+    trial = yield from pruned(progress, rough, fit)
+    kept = progress.judge(
+        move, slot, trial, decisions.larger_is_better(*progress.evidence(trial, fit), 2)
+    )
+    if kept:
+        progress.settled[slot], progress.starved[slot] = [], []
+    return kept
 
 
 def _spans(misfits: list[Misfit], bonds: tuple[int, ...], cap: int) -> list[tuple[int, int]]:

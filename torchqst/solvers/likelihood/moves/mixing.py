@@ -16,19 +16,29 @@ def full_kraus(d: int, kappa: int) -> int:
 
 
 def with_bonds(progress: Progress, size: Size, bonds: tuple[int, ...]) -> Size:
-    """The penalty can vanish only for a site map of full rank, so it comes with a large K."""
+    """A penalty can vanish only for a site map of full rank, so it comes with a large K."""
     size = size._replace(bonds=bonds)
     if size.penalty and progress.kraus is None:
-        return size._replace(kraus=full_kraus(progress.fitter.problem.data.d, size.kappa), noise="none")
+        return size._replace(
+            kraus=full_kraus(progress.fitter.problem.data.d, size.kappa), noise="none"
+        )
     return size
 
 
+def polish(progress: Progress, slot: str) -> Moving:
+    """Finish the first fit, which was left rough in case the pure chain would beat it."""
+    fit = progress.fits[slot]
+    progress.judge(
+        "polish", slot, (yield from progress.fitter.run(fit.size, fit.chain(), spread=0)), True
+    )
+
+
 def separate_noise(progress: Progress, slot: str) -> Moving:
-    """Keep the purification's leading Kraus operator, and explain the rest by depolarising noise."""
+    """Keep the leading Kraus operator, and explain the rest by depolarising noise."""
     fit, fitter = progress.fits[slot], progress.fitter
     size = Size(fit.size.bonds, 1, "depolarizing")
     start = yield from fitter.approach(size, fit.chain())
-    progress.judge("separate the noise", "chain", (yield from fitter.run(size, start)))
+    progress.judge("separate the noise", "chain", (yield from fitter.run(size, start, rival=fit)))
 
 
 def purify(progress: Progress, slot: str) -> Moving:
@@ -57,7 +67,9 @@ def free_channels(progress: Progress, slot: str) -> Moving:
 
 def mix(progress: Progress, slot: str) -> Moving:
     """Double the Kraus dimension while that gains: noise that is correlated between sites."""
-    while (fit := progress.fits[slot]).size.kraus < (most := full_kraus(fit.model.d, fit.size.kappa)):
+    while (fit := progress.fits[slot]).size.kraus < (
+        most := full_kraus(fit.model.d, fit.size.kappa)
+    ):
         size = fit.size._replace(kraus=min(most, 2 * fit.size.kraus))
         trial = yield from progress.fitter.run(size, fit.chain(), rival=fit)
         if not progress.judge("more mixing", slot, trial):
@@ -75,7 +87,9 @@ def penalize(progress: Progress, slot: str) -> Moving:
     # 4·d² is the Gaussian prior of a random site map with κ = K = 2.
     size = with_bonds(progress, fit.size._replace(penalty=4.0 * fit.model.d**2), fit.size.bonds)
     trial = yield from _walk(progress, (yield from fitter.run(size, fit.chain(), rival=fit)), fit)
-    better = decisions.penalty_is_better(fitter.lead(trial, fit), progress.signal(fit), is_pure(fit))
+    better = decisions.penalty_is_better(
+        fitter.lead(trial, fit), progress.signal(fit), is_pure(fit)
+    )
     progress.judge("penalty", slot, trial, better)
 
 

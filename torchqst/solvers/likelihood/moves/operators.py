@@ -39,15 +39,18 @@ class Tilted(NamedTuple):
 def tilt(start: Chain, misfits: Sequence[Misfit], cap: int) -> Tilted:
     """`start` after 1 + t·P for each missed operator P, with the t that gives its measured mean."""
     d = start.cores[0].shape[1]
-    chain, applied = as_chain(start.cores), []
+    chain = as_chain(start.cores)
+    applied: list[Misfit] = []
     rates = None if start.channels is None else depolarizing_rates(start.channels)
     usual = 0.0 if rates is None else min(float(np.quantile(rates, 0.25)), FIRST_RATE)
     # Short operators are the best measured, and longer ones are often their products.
     pending = sorted(misfits, key=lambda misfit: (len(misfit.sites), misfit.sites))
     for _ in range(2):  # a later tilt may remove the entanglement that left no room for an earlier
-        refused = []
+        refused: list[Misfit] = []
         for misfit in pending:
-            done = _tilt_once(chain, misfit, misfit.measured / (1 - usual) ** len(misfit.sites), d, cap)
+            done = _tilt_once(
+                chain, misfit, misfit.measured / (1 - usual) ** len(misfit.sites), d, cap
+            )
             if done is not None:
                 (applied if done else refused).append(misfit)
         pending = refused
@@ -80,14 +83,17 @@ def _tilt_once(chain: Canonical, misfit: Misfit, wanted: float, d: int, cap: int
     acted[0] = acted[0] * math.tanh((math.atanh(wanted) - math.atanh(present)) / 2)
     blocks = [[[a, 0 * a], [0 * a, b]] for a, b in zip(plain, acted, strict=True)]
     _replace(chain, first, blocks, np.ones(2), np.ones(2))
-    weights = chain.truncate_to(first, cap, _FLOOR)
+    # Only a projection removes entanglement; a gentle tilt must not cost what was there.
+    weights = chain.truncate_to(first, cap, _FLOOR if abs(wanted) > _CERTAIN else _FLOOR / 20)
     if max((spectrum[cap:].sum() for spectrum in weights), default=0) > _MOST_DISCARDED:
         chain.cores[first : last + 1] = plain
         return False
     return True
 
 
-def wire(start: Chain, spans: Sequence[tuple[int, int]], cap: int, rng: np.random.Generator) -> Chain:
+def wire(
+    start: Chain, spans: Sequence[tuple[int, int]], cap: int, rng: np.random.Generator
+) -> Chain:
     """`start` with A → [[A, εB], [εC, A]] along each span, for random one-site B and C.
 
     The second copy carries a qubit passively along the span, so that a correlation between any two
@@ -116,7 +122,11 @@ def _act(matrix: np.ndarray | None, core: np.ndarray) -> np.ndarray:
 
 
 def _replace(
-    chain: Canonical, first: int, blocks: list[list[list[np.ndarray]]], left: np.ndarray, right: np.ndarray
+    chain: Canonical,
+    first: int,
+    blocks: list[list[list[np.ndarray]]],
+    left: np.ndarray,
+    right: np.ndarray,
 ) -> None:
     """Put 2×2 blocks of cores from `first` on, closed by two vectors, and go to their end."""
     cores = [np.array(block).transpose(0, 2, 3, 1, 4) for block in blocks]

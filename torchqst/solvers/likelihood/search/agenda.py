@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torchqst.solvers.likelihood import decisions
+from torchqst.solvers.likelihood.fitter import TRIAL
 from torchqst.solvers.likelihood.moves import bonds, correlations, mixing, starts
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
@@ -31,43 +32,53 @@ def _steps(progress: Progress) -> Iterator[Step]:
     if progress.fitter.held_out is None:
         yield Step(starts.only_fit, "final")
         return
-    yield Step(starts.product, "product")
+    if "product" not in fits:
+        yield Step(starts.product, "product")
     if progress.cap > 1 and progress.fitter.problem.data.n > 1:
-        yield Step(starts.first, "best")
+        if "best" not in fits:
+            yield Step(starts.first, "best")
         if is_free and not progress.penalty and "chain" not in fits:
             yield Step(mixing.separate_noise, "best")
-        if "chain" in fits:
+        if "chain" in fits and "mixed" not in progress.flags:
             yield from _reshaping(progress, "chain")
     if is_free and "evident" not in progress.flags:
         yield Step(mixing.purify, "product")
     if "best" in fits:
+        if fits["best"].tolerance > TRIAL * progress.fitter.options.tolerance:
+            yield Step(mixing.polish, "best")
         yield from _mixing(progress)
-        if fits["best"].size.kraus > 1 or "chain" not in fits:
+        if fits["best"].size.kraus > 1 or "chain" not in fits or "mixed" in progress.flags:
             yield from _reshaping(progress, "best")
         if not progress.kappa and fits["best"] is not fits.get("chain"):
-            yield Step(bonds.shrink, "best", _shape(progress, "best"))
+            yield Step(bonds.shrink, "best", _shape(progress))
     yield Step(starts.finish, "final")
 
 
-def _shape(progress: Progress, slot: str) -> int:
-    return hash(progress.fits[slot].size.bonds)
+def _shape(progress: Progress) -> int:
+    return hash(progress.fits["best"].size.bonds)
 
 
 def _reshaping(progress: Progress, slot: str) -> Iterator[Step]:
+    """Once a scan has shown nothing that is lost, the next waits until the bonds have grown."""
     fit = progress.fits[slot]
-    yield Step(correlations.repair, slot, fit.loss)
-    if not progress.kappa and progress.is_correlated(fit):
-        if (larger := bonds.larger_bonds(progress, slot)) != fit.size.bonds:
+    mended = sum(e["kept"] and e["move"] in ("tilt", "wire") for e in progress.log)
+    yield Step(correlations.tilt_to_lost, slot, mended)
+    if not progress.kappa and "out of reach" not in progress.flags and progress.is_correlated(fit):
+        larger = bonds.larger_bonds(progress, slot)
+        if larger != fit.size.bonds:
             yield Step(bonds.grow, slot, (hash(larger), fit.loss))
+    if "out of reach" not in progress.flags:
+        yield Step(correlations.repair, slot, fit.loss)
 
 
 def _mixing(progress: Progress) -> Iterator[Step]:
-    fit, shape = progress.fits["best"], _shape(progress, "best")
+    fit, shape = progress.fits["best"], _shape(progress)
     if progress.kraus is None and not fit.size.penalty:
         yield Step(mixing.purify, "best")
         if fit.size.noise == "depolarizing":
             yield Step(mixing.free_channels, "best")
         if not mixing.is_pure(fit):
             yield Step(mixing.mix, "best", shape)
-    if progress.penalty is None and (fit.size.penalty or decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))):
+    is_noisy = decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))
+    if progress.penalty is None and (fit.size.penalty or is_noisy):
         yield Step(mixing.penalize, "best", shape)

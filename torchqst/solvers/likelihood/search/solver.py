@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.solvers.base import Fit, Problem, Solver, to_device
-from torchqst.solvers.likelihood import agenda, outcome
+from torchqst.solvers.base import Fit, Problem, Solver, Stage, to_device
 from torchqst.solvers.likelihood.fitter import Fitter
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.options import LikelihoodOptions
 from torchqst.solvers.likelihood.progress import Progress
+from torchqst.solvers.likelihood.search import agenda, outcome
+from torchqst.solvers.likelihood.search.migration import from_format_1
 
 
 class Search(Solver):
@@ -43,9 +44,15 @@ class Search(Solver):
                     self._before_move, self.stages = before, []
                 yield stage
 
+    @property
+    def stage(self) -> Stage:
+        return self.progress.fits.get("final") or super().stage
+
     def _is_late(self) -> bool:
         if (limit := self.options.max_seconds) is not None and not self._timed_out:
-            self._timed_out = self.problem.group.agree(lambda: time.monotonic() - self._started > limit)
+            self._timed_out = self.problem.group.agree(
+                lambda: time.monotonic() - self._started > limit
+            )
         return self._timed_out
 
     def end_epoch(self) -> dict[str, float]:
@@ -55,20 +62,27 @@ class Search(Solver):
         return self.stage.end_epoch()
 
     def state_dict(self) -> dict[str, Any]:
+        if "final" in self.progress.fits:
+            return {"epoch": self.epoch, "stages": [], "search": self.progress.state_dict()}
         return super().state_dict() | {"search": self._before_move}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = to_device(state, self.problem.device)
-        self.progress.load_state_dict(state["search"])
-        self._before_move, self.epoch = state["search"], state["epoch"]
+        if "search" in state:
+            self.progress.load_state_dict(state["search"])
+        else:
+            from_format_1(self.progress, state["stages"])
+        self._before_move, self.epoch = self.progress.state_dict(), state["epoch"]
         self._plan, self.stages, self.done = self.plan(), [], False
-        for saved in state["stages"]:
+        for saved in state["stages"] if "search" in state else []:
             self._advance()
-            # After a change of the search, its move may go another way. It then goes on from here.
-            if self.done or self.stage.state_dict()["size"] != saved["size"] or self.stage.label != saved["label"]:
+            # In another release the move may go another way. It then goes on from where they part.
+            if self.done or any(
+                self.stage.state_dict()[key] != saved[key] for key in ("size", "shots")
+            ):
                 return
             self.stage.load_state_dict(saved)
-        if self.stage.done:
+        if not self.stages or self.stages[-1].done:
             self._advance()
 
     def fit(self) -> Fit:

@@ -1,0 +1,128 @@
+"""The target under depolarising noise: a rival to the fit that needs no search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst.analysis.target import Target
+from torchqst.measurement import Counts
+from torchqst.measurement.base import SiteEffects
+from torchqst.solvers.group import Group
+from torchqst.solvers.likelihood import lbfgs
+from torchqst.solvers.likelihood.objectives import Likelihood
+from torchqst.tensor import PurifiedMPO, trains
+
+_MOST_SHOTS = 20_000
+# The multiplications that may be spent on one pass over the shots.
+_EFFORT = 3e9
+_FEWEST_SHOTS = 100
+_LARGEST_BOND = 256
+# A target of large bond gets the best of these rates, the same on all sites.
+_RATES = (0.005, 0.02, 0.08)
+
+
+@dataclass(frozen=True)
+class NoisyTarget:
+    #: The depolarising rate of each site.
+    rates: np.ndarray
+    #: The stacked train, unless the bond is too large for one.
+    train: Tensor | None
+    #: The most shots that it is affordable to ask about, and each row's log-probability.
+    most_shots: int
+    log_probabilities: Callable[[Counts], np.ndarray]
+
+
+def at_most(data: Counts, shots: int, rng: np.random.Generator) -> Counts:
+    return data if len(data) <= shots else data.split(shots / data.shots, rng)[1]
+
+
+def add_fitted_noise(target: Target, data: Counts, rng: np.random.Generator) -> NoisyTarget | None:
+    """The noise that suits `data` best. None if the target is too entangled to evaluate."""
+    if target.train is not None and max(trains.bond_dims(target.train), default=1) <= _LARGEST_BOND:
+        return _from_train(target.train, data, rng)
+    if target.mps is None or (povm := data.povm.local) is None:
+        return None
+    mps = target.mps
+    shots = int(
+        _EFFORT
+        / sum(c.shape[0] * c.shape[3] * (c.shape[0] + c.shape[3]) * mps.d for c in mps.cores)
+    )
+    if shots < _FEWEST_SHOTS:
+        return None
+    sample = at_most(data, shots // len(_RATES), rng)
+    rate = max(_RATES, key=lambda rate: sample.counts @ _log_probabilities(mps, povm, sample, rate))
+    return NoisyTarget(
+        np.full(mps.n, rate), None, shots, lambda rows: _log_probabilities(mps, povm, rows, rate)
+    )
+
+
+def _from_train(train: trains.Train, data: Counts, rng: np.random.Generator) -> NoisyTarget:
+    # Each site then passes the trace on unchanged, which keeps single precision in range.
+    stacked = trains.stack(_balanced(train))
+    shots = int(
+        np.clip(_EFFORT / sum(c.shape[0] * c.shape[2] for c in train), _FEWEST_SHOTS, _MOST_SHOTS)
+    )
+    likelihood = Likelihood(at_most(data, shots, rng), stacked.device, Group())
+
+    def noisy(x: Tensor) -> Tensor:
+        result = stacked.clone()
+        result[:, :, 1:] *= x.cos().square()[:, None, None, None]
+        return result
+
+    def function(x: Tensor) -> tuple[float, Tensor]:
+        value, slope = likelihood(noisy(x))
+        return float(value), -(2 * x).sin() * (slope * stacked)[:, :, 1:].sum((1, 2, 3))
+
+    x = lbfgs.minimize(
+        function, stacked.new_full((len(train),), 0.15), enough=1 / likelihood.data.shots, epochs=6
+    )
+    result = noisy(x)
+    return NoisyTarget(
+        x.sin().square().cpu().numpy(),
+        result,
+        5 * shots,
+        lambda rows: log_probabilities(result, rows),
+    )
+
+
+def _balanced(train: trains.Train) -> trains.Train:
+    d, left, cores = math.isqrt(train[0].shape[1]), train[0].new_ones(1), []
+    for core in train:
+        left = left @ core[:, 0] * math.sqrt(d)
+        cores.append(core / left.norm())
+        left = left / left.norm()
+    return cores
+
+
+def log_probabilities(stacked: Tensor, data: Counts) -> np.ndarray:
+    """Of each row, in a state that is a stacked train."""
+    rows = data.povm.rows(data.setting, data.outcomes, stacked.device)
+    return (
+        rows.log_values(stacked.float() if data.shots < 100 * len(data) else stacked).cpu().numpy()
+    )
+
+
+def _log_probabilities(
+    mps: PurifiedMPO, povm: SiteEffects, data: Counts, rate: float
+) -> np.ndarray:
+    """With one matrix (κ, κ) a row, which costs κ³ a site and needs no MPO."""
+    d, device = mps.d, mps.cores[0].device
+    traces = np.trace(povm.effects, axis1=3, axis2=4)[..., None, None]
+    effects = ((1 - rate) * povm.effects + rate * traces * np.eye(d) / d).reshape(mps.n, -1, d, d)
+    before = torch.ones(len(data), 1, 1, dtype=torch.complex64, device=device)
+    total = torch.zeros(len(data), dtype=torch.float64, device=device)
+    for core, table, codes in zip(
+        mps.cores, effects, povm.codes(data.setting, data.outcomes).T, strict=True
+    ):
+        own = core[:, :, 0].to(torch.complex64)
+        ket = (before @ own.flatten(1)).view(len(data), len(own), d, -1)
+        effect = torch.from_numpy(table[codes]).to(device, torch.complex64)
+        acted = (effect @ ket.transpose(1, 2).flatten(2)).view(len(data), d * len(own), -1)
+        before = own.transpose(0, 1).flatten(0, 1).mH @ acted
+        size = before.diagonal(dim1=1, dim2=2).real.sum(1).clamp_min(1e-30)
+        before, total = before / size[:, None, None], total + size.log()
+    return total.cpu().numpy()

@@ -1,0 +1,55 @@
+"""Checkpoints of format 1, which hold every fit of a search that chose among uniform bonds.
+
+The search goes on from the best of them. A finished one keeps its state.
+"""
+
+import math
+import re
+from typing import Any
+
+from torchqst.errors import InputError
+from torchqst.solvers.likelihood.fitting import LikelihoodFit
+from torchqst.solvers.likelihood.models.size import Size, uniform
+from torchqst.solvers.likelihood.progress import Progress
+
+_LABEL = re.compile(r"κ=(\d+) K=(\d+) penalty=(\S+), ([\d,]+) shots")
+
+
+def from_format_1(progress: Progress, stages: list[dict[str, Any]]) -> None:
+    fits = [_restore(progress, saved) for saved in stages if math.isfinite(saved["loss"])]
+    if not fits:
+        return
+    fitter, last = progress.fitter, fits[-1]
+    scored = [fit for fit in fits if math.isfinite(fit.score)]
+    if products := [fit for fit in scored if fit.size.kappa == 1]:
+        progress.fits["product"] = min(products, key=lambda fit: fit.score)
+    on_all_shots = last.likelihood is fitter.everything and (
+        fitter.held_out is None or last not in scored
+    )
+    is_last = on_all_shots and stages[-1]["label"].endswith(f" {fitter.problem.data.shots:,} shots")
+    alike = [fit for fit in scored if fit.size == last.size and is_last]
+    if correlated := alike or [fit for fit in scored if fit.size.kappa > 1]:
+        progress.fits["best"] = min(correlated, key=lambda fit: fit.score)
+    elif fitter.held_out is None:
+        progress.fits["best"] = last
+    if is_last and last.done:
+        progress.fits["final"] = last
+
+
+def _restore(progress: Progress, saved: dict[str, Any]) -> LikelihoodFit:
+    if (found := _LABEL.fullmatch(saved["label"])) is None:
+        raise InputError(f"the checkpoint's '{saved['label']}' is no fit of maximum likelihood.")
+    size = Size(
+        uniform(progress.fitter.problem.data.n, int(found[1])),
+        int(found[2]),
+        "none",
+        float(found[3]),
+    )
+    # A fit that had not finished counts as rough.
+    tolerance = 0.0 if saved["done"] else math.inf
+    extra = {
+        "size": size._asdict(),
+        "shots": int(found[4].replace(",", "")),
+        "tolerance": tolerance,
+    }
+    return progress.fitter.restore(saved | extra | {"optimizer": None})

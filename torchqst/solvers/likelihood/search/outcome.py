@@ -1,0 +1,103 @@
+"""What the search has found, and why it ended."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchqst import states
+from torchqst.correlations.marginals import Marginals
+from torchqst.errors import Notice
+from torchqst.solvers import notices
+from torchqst.solvers.base import Fit, Scores, SiteNoise
+from torchqst.solvers.likelihood.fitting import LikelihoodFit
+from torchqst.solvers.likelihood.models.noise import split_unitary
+from torchqst.solvers.likelihood.progress import Progress
+from torchqst.solvers.schedules import LineSearch
+from torchqst.tensor import PurifiedMPO, trains
+
+# A site of the pure chain whose own purity is above this is too little entangled to tell its
+# state from its noise.
+_UNENTANGLED = 0.95
+
+
+def conclude(progress: Progress, latest: LikelihoodFit, *, timed_out: bool) -> Fit:
+    """`latest` is the fit in progress, or the last."""
+    fits, fitter, problem = progress.fits, progress.fitter, progress.fitter.problem
+    judge = fitter.held_out or fitter.fitted
+    if "final" in fits:
+        chosen, final = fits["best"], fits["final"]
+    elif latest.likelihood is fitter.everything:
+        chosen, final = fits.get("best", latest), latest
+    else:
+        rivals = [*fits.values(), latest]
+        chosen = final = min(rivals, key=lambda fit: judge.value(fit.train()))
+    mixed = states.maximally_mixed(problem.data.n, problem.data.d).to(problem.device)
+    stacks = [trains.stack(state.to_train()) for state in (fitter.marginals.to_mpo(), mixed)]
+    values = [judge.value(train) for train in (chosen.train(), *stacks)]
+    purification, size = final.purification(), final.size
+    return Fit(
+        purification.to_mpo(),
+        Scores("negative log-likelihood a shot", fitter.held_out is not None, *values),
+        {"max_bond": size.kappa**2, "kraus": purification.kraus, "penalty": size.penalty},
+        list(_warnings(progress, chosen, final, timed_out)),
+        purification,
+        (chosen.current(), fitter.held_out.data) if fitter.held_out else None,
+        {"model": size.name, "ended": _reason(progress, timed_out), "moves": progress.log},
+        _noise(final) if "final" in fits else None,
+    )
+
+
+def _reason(progress: Progress, timed_out: bool) -> str:
+    if "final" not in progress.fits:
+        return "solver.max_seconds was reached" if timed_out else "it was stopped"
+    if progress.fitter.held_out is None:
+        return "the model was given"
+    if "out of reach" in progress.flags:
+        return "the correlations that are missed need a bond above solver.bond_cap"
+    if "capped" in progress.flags:
+        return "the bond reached solver.bond_cap"
+    if progress.misses:
+        return f"no move gains on held-out shots, though {progress.misses} correlations are missed"
+    return "no correlation is missed, and no move gains on held-out shots"
+
+
+def _warnings(
+    progress: Progress, chosen: LikelihoodFit, final: LikelihoodFit, timed_out: bool
+) -> Iterator[Notice]:
+    problem, options = progress.fitter.problem, progress.fitter.options
+    finished = "final" in progress.fits
+    if not finished:
+        yield (
+            notices.out_of_time(options.max_seconds or 0) if timed_out else notices.stopped_early()
+        )
+    elif not final.converged:
+        yield notices.out_of_iterations(final.max_iterations)
+    if "out of reach" in progress.flags:
+        yield notices.out_of_reach(options.bond_cap)
+    elif "capped" in progress.flags and final.size.kappa == progress.cap:
+        yield notices.bond_capped(options.bond_cap)
+    if problem.data.n > 1 and problem.max_bond in (2, 3):
+        yield notices.only_a_product(problem.max_bond)
+    judged = finished and progress.fitter.held_out is not None and problem.data.n > 1
+    if (
+        judged
+        and progress.cap > 1
+        and (chosen.size.kappa == 1 or not progress.is_correlated(chosen))
+    ):
+        yield notices.no_better_than_product()
+    if not isinstance(problem.schedule, LineSearch):
+        yield notices.schedule_unused()
+
+
+def _noise(fit: LikelihoodFit) -> SiteNoise | None:
+    chain = fit.chain()
+    if chain.channels is None or fit.size.kraus > 1:
+        return None
+    unitaries, rates = split_unitary(chain.channels)
+    pairs = zip(unitaries, chain.cores, strict=True)
+    pure = PurifiedMPO(np.einsum("ij,ajkb->aikb", u, core) for u, core in pairs)
+    purities = (Marginals(pure.to_mpo()).singles() ** 2).sum(1) / pure.d
+    known = [float(r) if p < _UNENTANGLED else None for r, p in zip(rates, purities, strict=True)]
+    if known.count(None) == len(known):
+        return None
+    return SiteNoise(fit.size.noise, known, pure.to(fit.x.device))
