@@ -1,10 +1,11 @@
-"""Both layouts against autograd through a plain contraction, in float64."""
+"""All layouts against autograd through a plain contraction, in float64."""
 
 import numpy as np
 import pytest
 import torch
 
 from torchqst.tensor.kernel import Kernel, gather, tables
+from torchqst.tensor.kernel.compiled.layout import CompiledLayout
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout
 
@@ -25,6 +26,9 @@ def plain(codes, vectors, cores):
 
 
 LAYOUTS = {
+    "compiled": lambda codes, vectors, bond: CompiledLayout(
+        codes.T.astype(np.uint8, order="C"), vectors, 2, 20
+    ),
     "table of 1": lambda codes, vectors, bond: TableLayout(codes, vectors, 1, bond),
     "table of 3": lambda codes, vectors, bond: TableLayout(codes, vectors, 3, bond),
     "tree": lambda codes, vectors, bond: TreeLayout(codes, vectors, 10_000),

@@ -4,7 +4,8 @@ Row i is the product ⊗_j vectors[j, codes[i, j]]. Against a stacked real train
 
     e₀ᵀ · Π_j (vectors[j, codes[i, j]] · cores[j]) · e₀.
 
-Two layouts compute that, in plain PyTorch and with no loop over rows; `Kernel` takes the cheaper.
+On the CPU a compiled layout computes that. For CUDA and for tiny problems there are two in plain
+PyTorch, with no loop over rows, and `Kernel` takes the cheaper.
 """
 
 from torchqst.tensor.kernel.dispatch import Kernel

@@ -11,6 +11,8 @@ from torchqst.tensor.kernel.layout import Layout
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout, chunk_rows
 
+# With fewer rows times sites than this, a whole fit takes less time than loading the compiler.
+_COMPILED_CODES = 2000
 _MOST_CODES = 2**14
 _MOST_TABLE_ENTRIES = 2**25
 
@@ -36,6 +38,14 @@ def _tree_cost(rows: int, n: int, nodes: Callable[[int], int], size: int, bond: 
     return levels + rows * (15 + bond)
 
 
+def _columns(codes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The transpose, copied in strips that stay in cache."""
+    columns = np.empty(codes.shape[::-1], dtype)
+    for start in range(0, len(codes), 512):
+        columns[:, start : start + 512] = codes[start : start + 512].T
+    return columns
+
+
 class Kernel:
     """Rows of `codes` (rows, n), which index each site's real `vectors` (n, effects, d²).
 
@@ -53,6 +63,16 @@ class Kernel:
         self._log_gain = codes.shape[1] * math.log(outcomes)
         self._layouts: dict[int, Layout] = {}
         self._trees: dict[int, TreeLayout] = {}
+        self._compiled: Layout | None = None
+        if vectors.device.type == "cpu" and codes.size >= _COMPILED_CODES:
+            from torchqst.tensor.kernel.compiled.layout import CompiledLayout
+
+            effects = vectors.shape[1]
+            if codes.shape[1] != len(vectors) or codes.min() < 0 or codes.max() >= effects:
+                raise ValueError(f"codes must index the {effects} effects of {len(vectors)} sites.")
+            columns = _columns(codes, np.min_scalar_type(effects - 1))
+            self.codes = columns.T
+            self._compiled = CompiledLayout(columns, self._scaled, outcomes, settings)
 
     def values(self, cores: Tensor) -> Tensor:
         """Each row's value."""
@@ -74,6 +94,8 @@ class Kernel:
         return total - self._log_gain * weights.sum(), gradient
 
     def _layout(self, cores: Tensor) -> Layout:
+        if self._compiled is not None:
+            return self._compiled
         bond = cores.shape[1]
         if bond not in self._layouts:
             # A layout's indices can be large, and a search seldom returns beyond the last bond.

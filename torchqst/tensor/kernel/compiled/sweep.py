@@ -1,0 +1,158 @@
+"""Running a slab's program: forward for the values, and back for the gradient."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchqst.tensor.kernel.compiled.products import Memory, backward, forward
+from torchqst.tensor.kernel.compiled.program import NARROW, RESCALE, SITE, SPREAD
+from torchqst.tensor.kernel.gather import TINY
+from torchqst.tensor.native.primitives import (
+    absolute_sum,
+    add_scaled,
+    at,
+    clear,
+    dot,
+    gather,
+    narrow_backward,
+    narrow_forward,
+    scale,
+    scatter_add,
+)
+from torchqst.tensor.native.runtime import Compiled, subroutine
+
+# What a sweep computes: values, with rescaling or not, and then perhaps a gradient.
+VALUES, SCALED_VALUES, ADJOINT, LOG_ADJOINT = range(4)
+
+
+@Compiled
+def sweep(
+    scratch: np.ndarray,
+    origin: int,
+    temporary: np.ndarray,
+    steps: np.ndarray,
+    lists: np.ndarray,
+    vectors: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    weights: np.ndarray,
+    task: int,
+    results: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """`left`, `right` and `gradient` are packed trains. Of `results` (3, rows), a row's value is
+    results[0] / results[1] · exp(results[2]); the last two are set only by a step that rescales."""
+    base = at(scratch, origin)
+    memory = Memory(
+        base,
+        at(lists, 0),
+        at(vectors, 0),
+        vectors.shape[1],
+        vectors.shape[2],
+        at(base, temporary[0]),
+        at(base, temporary[1]),
+        at(base, temporary[2]),
+        at(base, temporary[3]),
+        at(base, temporary[4]),
+        at(base, temporary[5]),
+    )
+    rows, mirror, keep = results.shape[1], len(left) // 2, task >= ADJOINT
+    rescale = task in (SCALED_VALUES, LOG_ADJOINT)
+    clear(base, 4)
+    base[0] = 1
+    fresh = True
+    for number in range(len(steps) - 1):
+        step = steps[number]
+        source, target = at(base, step.source), at(base, step.target)
+        if step.kind <= SITE:
+            core = at(right, mirror + step.core) if step.mirrored else at(left, step.core)
+            forward(step, memory, core, source, target, keep)
+        elif step.kind == NARROW:
+            saved = at(base, step.saved) if keep else source
+            narrow_forward(source, saved, at(base, step.table), at(lists, step.index), rows)
+        elif step.kind == SPREAD:
+            gather(target, source, at(lists, step.index), rows, step.width)
+        elif rescale:
+            _rescale(source, at(base, step.saved), at(results, rows), rows, step.width, fresh)
+            fresh = False
+    _join(steps[len(steps) - 1], memory, at(weights, 0), task, at(results, 0))
+    if not keep:
+        return
+    for number in range(len(steps) - 2, -1, -1):
+        step = steps[number]
+        if task == ADJOINT:
+            # The rows go back through the table of `right`. Its other levels borrow the places of
+            # the gradients, since those of `left` are still needed.
+            for earlier in range(number - step.levels, number):
+                level = steps[earlier]
+                place = level.target if earlier == number - 1 else level.target_slope
+                source, target = at(base, level.source_slope), at(base, place)
+                forward(level, memory, at(right, level.core), source, target, keep)
+        slopes, saved = at(base, step.source_slope), at(base, step.saved)
+        if step.kind <= SITE:
+            core = at(left, step.core) if step.mirrored else at(right, mirror + step.core)
+            backward(step, memory, core, at(gradient, step.core))
+        elif step.kind == NARROW:
+            table, sums = at(base, step.table), at(base, step.table_slope)
+            clear(sums, step.table_entries)
+            narrow_backward(slopes, saved, table, sums, at(lists, step.index), rows)
+        elif step.kind == SPREAD:
+            clear(slopes, step.source_entries)
+            after = at(base, step.target_slope)
+            scatter_add(slopes, after, at(lists, step.index), rows, step.width)
+        elif step.kind == RESCALE and rescale:
+            width = step.width
+            for row in range(rows):
+                scale(at(slopes, row * width), at(slopes, row * width), at(saved, row), width)
+
+
+@subroutine
+def _rescale(vectors: Any, factors: Any, totals: Any, rows: int, width: int, fresh: bool) -> None:
+    """`totals` (2, rows) has each row's product of factors, and the log of what left that."""
+    for row in range(rows):
+        factors[row] = absolute_sum(at(vectors, row * width), width)
+    for row in range(rows):
+        factors[row] = 1 / (TINY if factors[row] < TINY else factors[row])
+    if fresh:
+        for row in range(rows):
+            totals[row], totals[rows + row] = 1.0, 0.0
+    for row in range(rows):
+        scale(at(vectors, row * width), at(vectors, row * width), at(factors, row), width)
+        total = totals[row] * factors[row]
+        if not 1e-100 < total < 1e100:
+            totals[rows + row] -= math.log(total)
+            total = 1.0
+        totals[row] = total
+
+
+@subroutine
+def _join(step: Any, memory: Memory, weights: Any, task: int, values: Any) -> None:
+    """Without an index, the source has a vector for each row, which its gradient replaces."""
+    base, width, rows, shared = memory.origin, step.width, step.items, step.index >= 0
+    lefts, rights = at(memory.lists, max(step.index, 0)), at(memory.lists, step.starts)
+    source, source_slope = at(base, step.source), at(base, step.source_slope)
+    table, table_slope = at(base, step.table), at(base, step.table_slope)
+    if task >= ADJOINT:
+        clear(source_slope, step.source_entries)
+        clear(table_slope, step.table_entries)
+    factors, first = memory.inputs, 0
+    while first < rows:
+        stop = min(rows, first + 64)
+        for row in range(first, stop):
+            before = at(source, (lefts[row] if shared else row) * width)
+            values[row] = dot(before, at(table, rights[row] * width), width)
+        if task >= ADJOINT:
+            value, weight = at(values, first), at(weights, first)
+            for i in range(stop - first):
+                size = abs(value[i]) if task == LOG_ADJOINT else 1.0
+                factors[i] = weight[i] / (TINY if size < TINY else size)
+            for row in range(first, stop):
+                left, right = (lefts[row] if shared else row) * width, rights[row] * width
+                factor = at(factors, row - first)
+                add_scaled(at(table_slope, right), at(source, left), factor, width)
+                if shared:
+                    add_scaled(at(source_slope, left), at(table, right), factor, width)
+                else:
+                    scale(at(source_slope, left), at(table, right), factor, width)
+        first = stop

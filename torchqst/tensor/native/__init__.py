@@ -1,0 +1,6 @@
+"""Machine code for the CPU, by numba. Import its modules only where they are needed: numba is slow
+to load.
+
+Compiled functions work on raw pointers, which keeps compiling short and calls cheap. Nothing checks
+their bounds, so the Python function beside each one sizes every buffer.
+"""

@@ -1,0 +1,193 @@
+"""The vector loops from which all compiled code is built. Every width is a multiple of 4."""
+
+from llvmlite import ir
+
+from torchqst.tensor.native.runtime import processor
+from torchqst.tensor.native.vectors import Code, Value, primitive
+
+_EACH_FOUR_TIMES = [lane // 4 for lane in range(16)]
+_FOUR_TIMES_OVER = [lane % 4 for lane in range(16)]
+_TRANSPOSED = [4 * (lane % 4) + lane // 4 for lane in range(16)]
+
+
+@primitive("pointer", inline=True)
+def at(code: Code, start: Value, offset: Value) -> Value:
+    """A pointer to entry `offset` of a flat array, or that far beyond another pointer."""
+    return start + offset
+
+
+def _tile_entries(pointer: Value) -> int:
+    """How many sums fit in half of the processor's vector registers."""
+    size = 1024 if "+avx512f" in processor()[2] else 256
+    return size // (4 if pointer.raw.type.pointee == ir.FloatType() else 8)
+
+
+@primitive()
+def gemm(
+    code: Code,
+    c: Value,
+    a: Value,
+    b: Value,
+    rows: Value,
+    depth: Value,
+    width: Value,
+    row_step: Value,
+    depth_step: Value,
+    add: Value,
+) -> None:
+    """c (rows, width) = or += a·b, with b (depth, width) and a[i·row_step + k·depth_step]."""
+
+    def tile(first: Value, column: Value, height: int, lanes: int) -> None:
+        # Beyond the last row, a tile repeats that row.
+        places = [(first + i).compare("<", rows).choose(first + i, rows - 1) for i in range(height)]
+        sources = [a + place * row_step for place in places]
+        targets = [c + place * width + column for place in places]
+        sums = [code.variable(c.zeros(lanes)) for _ in places]
+        with code.builder.if_then(add.compare("!=", 0).raw):
+            for total, target in zip(sums, targets, strict=True):
+                total.write(target.load(lanes))
+        with code.range(0, depth) as k:
+            line = (b + k * width + column).load(lanes)
+            for total, source in zip(sums, sources, strict=True):
+                factor = (source + k * depth_step).read().splat(lanes)
+                total.write(total.read().plus_product(factor, line))
+        for total, target in zip(sums, targets, strict=True):
+            target.store(total.read())
+
+    entries = _tile_entries(c)
+    done = code.variable(0)
+    for lanes in (lanes for lanes in (64, 32, 16, 4) if 4 * lanes <= entries):
+        with code.range(done.read(), width - (lanes - 1), lanes) as column:
+            start = code.variable(0)
+            if 16 * lanes <= entries:
+                with code.range(0, rows - 4, 8) as first:
+                    tile(first, column, 8, lanes)
+                    start.write(first + 8)
+            with code.range(start.read(), rows, 4) as first:
+                tile(first, column, 4, lanes)
+            done.write(column + lanes)
+
+
+@primitive()
+def gather(code: Code, out: Value, source: Value, index: Value, rows: Value, width: Value) -> None:
+    """out[i] = source[index[i]]."""
+    for lanes, size in code.lanes(width):
+        with code.range(0, rows) as i:
+            line = source + (index + i).read() * size
+            with code.range(0, size, lanes) as j:
+                (out + i * size + j).store((line + j).load(lanes))
+
+
+def _scatter(
+    code: Code, out: Value, source: Value, index: Value, rows: Value, width: Value, add: bool
+) -> None:
+    for lanes, size in code.lanes(width):
+        with code.range(0, rows) as i:
+            line = out + (index + i).read() * size
+            with code.range(0, size, lanes) as j:
+                part = (source + i * size + j).load(lanes)
+                (line + j).store(part + (line + j).load(lanes) if add else part)
+
+
+@primitive()
+def scatter(code: Code, out: Value, source: Value, index: Value, rows: Value, width: Value) -> None:
+    """out[index[i]] = source[i]."""
+    _scatter(code, out, source, index, rows, width, False)
+
+
+@primitive()
+def scatter_add(
+    code: Code, out: Value, source: Value, index: Value, rows: Value, width: Value
+) -> None:
+    """out[index[i]] += source[i]."""
+    _scatter(code, out, source, index, rows, width, True)
+
+
+@primitive()
+def clear(code: Code, out: Value, entries: Value) -> None:
+    with code.range(0, entries, 4) as i:
+        (out + i).store(out.zeros(4))
+
+
+@primitive()
+def transpose(
+    code: Code,
+    out: Value,
+    source: Value,
+    rows: Value,
+    columns: Value,
+    source_width: Value,
+    out_width: Value,
+) -> None:
+    """out[j, i] = source[i, j]. Both counts are multiples of 4."""
+    with code.range(0, rows, 4) as i, code.range(0, columns, 4) as j:
+        a, b, c, d = ((source + (i + k) * source_width + j).load(4) for k in range(4))
+        square = a.pick(range(8), b).pick(_TRANSPOSED, c.pick(range(8), d))
+        for k in range(4):
+            (out + (j + k) * out_width + i).store(square.pick(range(4 * k, 4 * k + 4)))
+
+
+@primitive("number", inline=True)
+def dot(code: Code, a: Value, b: Value, width: Value) -> Value:
+    result = code.variable(a.zeros(4))
+    for lanes, size in code.lanes(width):
+        total = code.variable(a.zeros(lanes))
+        with code.range(0, size, lanes) as j:
+            total.write(total.read().plus_product((a + j).load(lanes), (b + j).load(lanes)))
+        result.write(total.read().fold(4))
+    return result.read().sum()
+
+
+@primitive("number", inline=True)
+def absolute_sum(code: Code, a: Value, width: Value) -> Value:
+    result = code.variable(a.zeros(4))
+    for lanes, size in code.lanes(width):
+        total = code.variable(a.zeros(lanes))
+        with code.range(0, size, lanes) as j:
+            total.write(total.read() + abs((a + j).load(lanes)))
+        result.write(total.read().fold(4))
+    return result.read().sum()
+
+
+@primitive(inline=True)
+def scale(code: Code, out: Value, source: Value, factor: Value, width: Value) -> None:
+    """out = factor[0]·source."""
+    number = factor.read()
+    for lanes, size in code.lanes(width):
+        with code.range(0, size, lanes) as j:
+            (out + j).store(number.splat(lanes) * (source + j).load(lanes))
+
+
+@primitive(inline=True)
+def add_scaled(code: Code, out: Value, source: Value, factor: Value, width: Value) -> None:
+    """out += factor[0]·source."""
+    number = factor.read()
+    for lanes, size in code.lanes(width):
+        with code.range(0, size, lanes) as j:
+            old = (out + j).load(lanes)
+            (out + j).store(old.plus_product(number.splat(lanes), (source + j).load(lanes)))
+
+
+@primitive()
+def narrow_forward(
+    code: Code, vectors: Value, saved: Value, table: Value, index: Value, rows: Value
+) -> None:
+    """saved[i] = vectors[i], then vectors[i] ← vectors[i]·table[index[i]], for 4 × 4 matrices."""
+    with code.range(0, rows) as i:
+        before = (vectors + i * 4).load(4)
+        (saved + i * 4).store(before)
+        matrix = (table + (index + i).read() * 16).load(16)
+        (vectors + i * 4).store((before.pick(_EACH_FOUR_TIMES) * matrix).fold(4))
+
+
+@primitive()
+def narrow_backward(
+    code: Code, slopes: Value, saved: Value, table: Value, sums: Value, index: Value, rows: Value
+) -> None:
+    """sums[index[i]] += saved[i] ⊗ slopes[i], then slopes[i] ← table[index[i]]·slopes[i]."""
+    with code.range(0, rows) as i:
+        place = (index + i).read() * 16
+        after = (slopes + i * 4).load(4).pick(_FOUR_TIMES_OVER)
+        before = (saved + i * 4).load(4).pick(_EACH_FOUR_TIMES)
+        (sums + place).store((sums + place).load(16).plus_product(before, after))
+        (slopes + i * 4).store(((table + place).load(16) * after).pick(_TRANSPOSED).fold(4))
