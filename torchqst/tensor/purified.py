@@ -13,52 +13,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchqst.errors import InputError
 from torchqst.tensor import trains
-from torchqst.tensor.basis import hermitian_basis
+from torchqst.tensor.doubling import double
 from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, count_sites
-
-
-def double(cores: Tensor) -> Tensor:
-    """Cores A (batch, l, d, K, r) as real cores (batch, l², d², r²) of the same state.
-
-    A doubled bond carries a Hermitian matrix H, which is written as the real matrix Re H + Im H.
-    That map is an isometry and keeps entry [0, 0], so zero padding and end bonds carry over.
-    """
-    return _Double.apply(cores)
-
-
-class _Double(torch.autograd.Function):
-    """The gradient is written out: on small cores, autograd's costs as much as the kernel."""
-
-    @staticmethod
-    def forward(ctx: Any, cores: Tensor) -> Tensor:
-        batch, left, d, kraus, right = ctx.shape = cores.shape
-        basis = hermitian_basis(d, cores.device).to(cores.dtype)
-        plain = cores.permute(0, 2, 3, 1, 4).reshape(batch, d, -1)
-        # tr(σ X) = Σ σ[j, i] A[i] ⊗ conj(A[j]), with σ·A as (batch, d·K, d², left·right).
-        weighted = (basis.transpose(0, 1).flatten(0, 1) @ plain).view(batch, d, d * d, kraus, -1)
-        weighted = weighted.transpose(2, 3).reshape(batch, d * kraus, -1)
-        ctx.save_for_backward(weighted)
-        paired = weighted.mT @ plain.view(batch, d * kraus, -1).conj()
-        paired = paired.view(batch, d * d, left, right, left, right)
-        real = paired.real.permute(0, 2, 4, 1, 3, 5) + paired.imag.permute(0, 4, 2, 1, 3, 5)
-        return real.reshape(batch, left * left, d * d, right * right)
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> Tensor:
-        batch, left, d, kraus, right = ctx.shape
-        (weighted,) = ctx.saved_tensors
-        slope = slope.reshape(batch, left, left, d * d, right, right)
-        paired = torch.complex(slope.permute(0, 3, 1, 4, 2, 5), -slope.permute(0, 3, 2, 4, 1, 5))
-        paired = paired.reshape(batch, d * d, left * right, -1)
-        gradient = weighted @ (paired + paired.mH).flatten(1, 2)
-        return gradient.view(batch, d, kraus, left, right).permute(0, 3, 1, 2, 4)
 
 
 class PurifiedMPO:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchqst.randomness import complex_normal
 from torchqst.tensor import PurifiedMPO, linalg, trains
-from torchqst.tensor.purified import double
+from torchqst.tensor.doubling import double, shell_order
 
 # Added to the Schmidt weights in the scaling of rows, so that unused ones stay under control.
 _WEIGHT_FLOOR = 0.02
@@ -42,9 +42,9 @@ class Purification:
         mask = present[:-1, :, None, None, None, None] * present[1:, None, None, None, :, None]
         self._mask = mask.expand(*self.shape, 2).flatten()
         # The identity on each bond, of norm 1, as a vector on the doubled bond.
-        self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(
-            1
-        )
+        self._identities = present.new_zeros(n + 1, self.kappa**2)
+        diagonal = shell_order(self.kappa).diagonal().tolist()
+        self._identities[:, diagonal] = present / present.sum(1, keepdim=True).sqrt()
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -62,7 +62,7 @@ class Purification:
 
     def train(self, x: Tensor) -> Tensor:
         """The state as a stacked real train of bond κ²."""
-        return double(self.cores(x))
+        return double(self.cores(x), self.bonds)
 
     def correlation(self, train: Tensor) -> Tensor:
         """The penalty: the squared norm of all that the site maps take from or put on a bond.
