@@ -1,10 +1,19 @@
 """The loops over bits of `screen` and `parities`, compiled on first use."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return njit(**options)(function)
 
 
 def _count_ones(_: Any, word: Any) -> Any:
@@ -15,7 +24,7 @@ def _count_ones(_: Any, word: Any) -> Any:
 _ones: Any = intrinsic(_count_ones)
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def pack(
     outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray
 ) -> None:
@@ -29,7 +38,7 @@ def pack(
                 out[site, probe, words[shot]] |= mask * odd
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def _count(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """For each lane, the set bits of a ^ b, which are (layers, lanes) end to end."""
     lanes = len(out)
@@ -40,7 +49,7 @@ def _count(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
             out[lane] += _ones(x[lane] ^ y[lane])
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_compiled
 def compare(
     planes: np.ndarray,
     copies: int,
@@ -103,7 +112,7 @@ def compare(
     return result
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_compiled
 def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
     """Of the odd parities among `shots` measured shots and `copies` times as many others."""
     pooled = (measured + reference + 0.5) / (shots * (copies + 1) + 1)
@@ -111,7 +120,7 @@ def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
     return (measured - reference / copies) ** 2 / (variance + 1e-9)
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def constant_parities(
     outcomes: np.ndarray, samples: np.ndarray, start: int, width: int
 ) -> np.ndarray:
@@ -143,7 +152,7 @@ def constant_parities(
     return found
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def odd_counts(
     planes: np.ndarray, lanes: int, edges: np.ndarray, parities: np.ndarray
 ) -> np.ndarray:

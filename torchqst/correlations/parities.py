@@ -50,7 +50,7 @@ class Parities:
         edges = shots[tried, None] * np.arange(size + 1) // size
         places = rng.integers(edges[:, :-1], edges[:, 1:]) + (np.cumsum(shots) - shots)[tried, None]
         shuffled = screen.rows[np.lexsort([rng.random(len(screen.rows)), screen.setting])]
-        outcomes = np.ascontiguousarray(screen.data.outcomes)
+        outcomes = np.ascontiguousarray(screen.data.outcomes, np.uint8)
         masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(
             np.int64
         )

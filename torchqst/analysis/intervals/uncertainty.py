@@ -108,7 +108,7 @@ class Uncertainty:
             # Independent terms add their variances, which sets the scale of a long sum.
             scale = math.hypot(*(c for string, c in operator.terms.items() if string))
             pushed = self.refits.pushed(
-                lambda train: operator.of_train(train, self.refits.order) / scale
+                lambda train: operator.of_train(train.double(), self.refits.order) / scale
             )
         samples = Samples.of(quantity.of, self.refits, pushed)
         return _from_samples(samples, quantity, estimate)
@@ -142,7 +142,7 @@ class Uncertainty:
         bonds = [refits.model.size.kappa**2] * (target.n - 1)
 
         def overlap(train: Tensor) -> Tensor:
-            sign, log_modulus = target.log_overlap(trains.unstack(train, bonds))
+            sign, log_modulus = target.log_overlap(trains.unstack(train.double(), bonds))
             return sign * (log_modulus - log_scale).exp()
 
         slow = not target.is_pure and target.d**target.n > _CHEAP_DIMENSION

@@ -105,7 +105,7 @@ class LikelihoodFit(Stage):
 
     def train(self) -> Tensor:
         with torch.no_grad():
-            return self.model.train(self.x)
+            return self.model.train(self.x, self.likelihood.dtype)
 
     def chain(self) -> Chain:
         return self.model.chain(self.x)
