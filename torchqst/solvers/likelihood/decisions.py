@@ -14,6 +14,9 @@ from torchqst.solvers.notices import SIGNIFICANCE
 
 # Signals below which a fit is mostly noise, and above which a penalty could only bias it.
 _WEAK, _STRONG = 3.0, 10.0
+#: The nats that one shot gains from a bond direction of weight 1. It depends on the state and the
+#: noise, so the search tries these in turn.
+INFORMATION = (0.3, 0.1)
 
 
 def larger_is_better(lead: float, gain: float | None, added: int, needed: float = 1.0) -> bool:
@@ -71,12 +74,17 @@ def penalty_is_better(lead: float, signal: float, is_pure: bool) -> bool:
 
 def is_lost(measured: float, fitted: float) -> bool:
     """Whether a fit lacks a strong correlation, as opposed to having it in part."""
-    return abs(measured - fitted) > max(0.45, 0.75 * abs(measured))
+    return abs(measured - fitted) > max(0.6, 0.75 * abs(measured))
 
 
 def is_out_of_reach(applied: int, refused: int) -> bool:
     """Whether so many of the missed correlations need a bond above the cap that no fit will do."""
     return refused > max(2, applied / 5)
+
+
+def growth_shows(lead: float, gain: float, added: float) -> bool:
+    """Whether a fit with all cuts widened holds more than noise, and so is worth pruning."""
+    return lead > -2 or gain > 0.6 * added
 
 
 def growth_goes_on(lead: float) -> bool:
@@ -90,21 +98,21 @@ def is_catching_up(gap: float, earlier_gap: float) -> bool:
 
 
 def larger_bond(kappa: int, is_starved: bool) -> int:
-    """One more direction is the cheapest probe. A cut that used all it got grows by half."""
-    return kappa + (max(1, kappa // 2) if is_starved else 1)
+    """One more direction is the cheapest probe. A cut that needs more gets half as much again."""
+    return kappa + (max(2, kappa // 2) if is_starved else 1)
 
 
 def resolved_bonds(
-    weights: Sequence[np.ndarray], site_dimension: int, shots: int
+    weights: Sequence[np.ndarray], site_dimension: int, nats: float
 ) -> tuple[int, ...]:
     """At each cut, the number of Schmidt `weights` that stand above shot noise.
 
-    A direction of weight w gains about w·shots nats, and must pay one for each of its parameters.
+    A direction of weight w gains about w·`nats`, and must pay one nat for each of its parameters.
     """
     bonds = [1, *map(len, weights), 1]
     kept = [1]
     for cut, spectrum in enumerate(weights, 1):
         fed = site_dimension * (bonds[cut - 1] + bonds[cut + 1])
         parameters = 2 * np.maximum(fed - 2 * np.arange(len(spectrum)) - 1, 1)
-        kept.append(max(1, int((spectrum * shots > parameters).cumprod().sum())))
+        kept.append(max(1, int((spectrum * nats > parameters).cumprod().sum())))
     return (*kept, 1)

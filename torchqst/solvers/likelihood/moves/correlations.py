@@ -8,13 +8,15 @@ from torchqst.solvers.likelihood.fitter import ROUGH
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.models.model import Chain
 from torchqst.solvers.likelihood.moves import operators
-from torchqst.solvers.likelihood.moves.bonds import pruned
+from torchqst.solvers.likelihood.moves.bonds import narrower, pruned
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
 
 def tilt_to_lost(progress: Progress, slot: str) -> Moving:
     """Put in the strong correlations that the fit lacks altogether, which no growth would find."""
     misfits = progress.misfits(progress.fits[slot])
+    spans = (range(m.sites[0] + 1, m.sites[-1] + 1) for m in misfits if len(m.sites) <= 3)
+    progress.starved[slot] = sorted({cut for span in spans for cut in span})
     yield from _tilt(
         progress, slot, [m for m in misfits if decisions.is_lost(m.measured, m.fitted)]
     )
@@ -57,7 +59,8 @@ def _settle(
     size = fit.size if progress.kappa else fit.size._replace(bonds=start.bonds)
     start = yield from progress.fitter.approach(size, start)
     rough = yield from progress.fitter.run(size, start, looseness=ROUGH, rival=fit)
-    trial = yield from pruned(progress, rough, fit)
+    start = rough.chain()
+    trial = yield from pruned(progress, size, start, fit, narrower(progress, size, start))
     kept = progress.judge(
         move, slot, trial, decisions.larger_is_better(*progress.evidence(trial, fit), 2)
     )
