@@ -2,10 +2,11 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
+from operator import length_hint
 from typing import TypeVar
 
 import torch
@@ -54,10 +55,10 @@ def threads_each(processes: int) -> int:
     return max(1, min(torch.get_num_threads(), cores() // processes))
 
 
-def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """`map`, on as many threads as torch has, for work that releases the interpreter's lock."""
     threads = torch.get_num_threads()
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or length_hint(items) == 1:
         yield from map(work, items)
         return
     pool = _pool(threads, os.getpid())

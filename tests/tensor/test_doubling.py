@@ -1,4 +1,4 @@
-"""Doubling against its definition, in PyTorch and compiled."""
+"""Doubling and orthonormal rows against their definitions, in PyTorch and compiled."""
 
 from itertools import pairwise
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchqst.tensor import linalg
 from torchqst.tensor.basis import hermitian_basis
 from torchqst.tensor.doubling import double, shell_order
 
@@ -57,3 +58,19 @@ def test_a_single_core_with_unequal_bonds():
 def test_bonds_must_fit_the_cores(bonds):
     with pytest.raises(ValueError, match="5 sizes that fit"):
         double(random((4, 2, 2, 1, 2)), bonds)
+
+
+@pytest.mark.parametrize("counts", [[3, 5], [1, 5, 2, 4, 3]], ids=["torch", "compiled"])
+def test_orthonormal_rows_match_qr(counts):
+    present = torch.arange(5) < torch.tensor(counts)[:, None]
+    raw = random((len(counts), 5, 7)).requires_grad_()
+    expected = torch.zeros_like(raw)
+    for item, count in enumerate(counts):
+        q, r = torch.linalg.qr(raw[item, :count].T)
+        expected[item, :count] = (q * r.diagonal().real.sign()).T
+    absent = torch.diag_embed(~present).to(raw.dtype)
+    found = linalg.orthonormal_rows(raw * present[..., None], absent)
+    torch.testing.assert_close(found, expected)
+    slope = raw.detach().flip(1, 2)
+    gradients = [torch.autograd.grad((rows * slope).real.sum(), raw) for rows in (found, expected)]
+    torch.testing.assert_close(*gradients)

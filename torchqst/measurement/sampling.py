@@ -1,15 +1,21 @@
 """Exact sampling of local measurements from an MPO, site by site, for all shots at once."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchqst.devices import in_threads
 from torchqst.errors import InputError
 from torchqst.tensor.mpo import MPO
 
 _CHUNK_ENTRIES = 2**18
+# Fewer shots times sites than this are drawn in less time than the compiler takes to load.
+_COMPILED_DRAWS = 200_000
 # A conditional probability below this is no rounding error: the operator is not a state.
-_NEGATIVE = -1e-3
+NEGATIVE = -1e-3
 
 
 def sample_local(
@@ -18,30 +24,63 @@ def sample_local(
     choices: np.ndarray,
     setting: np.ndarray,
     rng: np.random.Generator,
+    *,
+    clip: bool = False,
 ) -> np.ndarray:
-    """Outcomes (shots, n), each site's drawn from its distribution given those before it."""
+    """Outcomes (shots, n), each site's drawn from its distribution given those before it.
+
+    An operator that gives an outcome a negative probability is refused. With `clip`, such an
+    outcome is never drawn, and the others of its site share the probability 1.
+    """
     cores = state.normalize().to_train()
     device = state.device
-    effects = torch.from_numpy(vectors).to(device)
     # traces[j] (bond, d²): site j left open, and all after it traced out.
     traces: list[Tensor] = []
     rest = cores[0].new_ones(1)
     for core in reversed(cores):
         traces.insert(0, core @ rest)
         rest = traces[0][:, 0] / traces[0][:, 0].norm()
-    outcomes = np.empty((len(setting), state.n), dtype=np.min_scalar_type(vectors.shape[2] - 1))
+    draw: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
+    compiled = device.type == "cpu" and len(setting) * state.n >= _COMPILED_DRAWS
+    if compiled:
+        from torchqst.tensor.kernel.compiled.sampling import Sampler
+
+        arrays = ([tensor.numpy(force=True) for tensor in part] for part in (cores, traces))
+        draw = Sampler(next(arrays), next(arrays), vectors).draw
+    else:
+        draw = partial(_draw, cores, traces, torch.from_numpy(vectors).to(device))
+    # The random numbers go to the shots by chunks of this size, so it is part of what a seed means.
     step = max(1024, _CHUNK_ENTRIES // max(core[0].numel() for core in cores))
-    for start in range(0, len(setting), step):
-        bases = torch.from_numpy(choices[setting[start : start + step]].T.astype(np.int64))
-        uniform = torch.from_numpy(rng.random(bases.shape))
-        drawn = _draw(cores, traces, effects, bases.to(device), uniform.to(device))
-        outcomes[start : start + step] = drawn.cpu().numpy()
+    parts = [slice(start, start + step) for start in range(0, len(setting), step)]
+    columns = np.ascontiguousarray(choices.T)
+    bases = (columns.take(setting[part], axis=1) for part in parts)
+    spread: Callable[..., Iterator[tuple[np.ndarray, float]]] = in_threads if compiled else map
+    chunks = spread(lambda chunk: draw(*chunk), ((b, rng.random(b.shape)) for b in bases))
+    outcomes = np.empty((len(setting), state.n), dtype=np.min_scalar_type(vectors.shape[2] - 1))
+    for part, (drawn, lowest) in zip(parts, chunks, strict=True):
+        if not lowest >= (-np.inf if clip else NEGATIVE):
+            raise not_positive(lowest)
+        outcomes[part] = drawn.T
     return outcomes
 
 
+def not_positive(probability: float) -> InputError:
+    return InputError(
+        f"cannot sample from this operator: an outcome has probability {probability:.2g}, so it is "
+        "not positive. A least-squares fit need not be; one by solver=mle is."
+    )
+
+
 def _draw(
-    cores: list[Tensor], traces: list[Tensor], effects: Tensor, bases: Tensor, uniform: Tensor
-) -> Tensor:
+    cores: list[Tensor],
+    traces: list[Tensor],
+    effects: Tensor,
+    choices: np.ndarray,
+    numbers: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Outcomes (n, shots), and the lowest conditional probability."""
+    bases = torch.from_numpy(choices.astype(np.int64)).to(effects.device)
+    uniform = torch.from_numpy(numbers).to(effects.device)
     shots = bases.shape[1]
     before = uniform.new_ones(shots, 1)
     lowest = uniform.new_zeros(())
@@ -61,9 +100,4 @@ def _draw(
         effect = table[basis, outcome] / weights.gather(1, outcome[:, None])
         before = torch.bmm(effect[:, None], opened)[:, 0]
         drawn.append(outcome)
-    if not lowest >= _NEGATIVE:
-        raise InputError(
-            f"cannot sample from this operator: an outcome has probability {float(lowest):.2g}, so "
-            "it is not positive. A least-squares fit need not be; one by solver=mle is."
-        )
-    return torch.stack(drawn, 1)
+    return torch.stack(drawn).cpu().numpy(), float(lowest)

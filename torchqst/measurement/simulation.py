@@ -8,8 +8,15 @@ from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.measurement.base import POVM
 from torchqst.measurement.counts import Counts
+from torchqst.measurement.sampling import NEGATIVE, not_positive
 from torchqst.randomness import stream
+from torchqst.tensor import trains
 from torchqst.tensor.mpo import MPO
+
+# From this many shots on, and several for each possible outcome, the counts are drawn directly.
+_MANY_SHOTS, _SHOTS_AN_OUTCOME = 2**22, 2
+_MOST_OUTCOMES, _OUTCOMES_AT_A_TIME = 2**26, 2**18
+_MOST_SHOTS = 2**53 - 1
 
 
 def simulate(
@@ -22,7 +29,9 @@ def simulate(
             f"{povm.n} of dimension {povm.d}."
         )
     rng = stream(seed, "shots")
-    most = limits.MAX_TABLE_ENTRIES // (povm.width + 16)
+    outcomes = povm.settings * povm.base**povm.width
+    listed = outcomes <= _MOST_OUTCOMES
+    most = _MOST_SHOTS if listed else limits.MAX_TABLE_ENTRIES // (povm.width + 16)
     if np.ndim(shots) == 0:
         total = validate.integer("shots", shots, maximum=most)
         per_setting = np.full(povm.settings, total // povm.settings)
@@ -35,6 +44,27 @@ def simulate(
             or per_setting.min() < 0
         ):
             raise InputError(f"shots must be one number, or {povm.settings} counts, one a setting.")
-        validate.integer("shots", per_setting.sum(), maximum=most)
+        total = validate.integer("shots", sum(per_setting.tolist()), maximum=most)
+    if listed and total >= max(_MANY_SHOTS, _SHOTS_AN_OUTCOME * outcomes):
+        return _multinomial(state, povm, per_setting.astype(np.int64), rng)
     setting = np.repeat(np.arange(povm.settings), per_setting)
     return Counts(povm, povm.sample(state, setting, rng), setting=setting)
+
+
+def _multinomial(state: MPO, povm: POVM, shots: np.ndarray, rng: np.random.Generator) -> Counts:
+    """Draw each setting's counts at once, from the probabilities of all its outcomes."""
+    digits = np.indices([povm.base] * povm.width, np.min_scalar_type(povm.base - 1))
+    digits = digits.reshape(povm.width, -1).T
+    cores = trains.stack(state.normalize().to_train())
+    table = np.empty((povm.settings, len(digits)))
+    for start in range(0, table.size, _OUTCOMES_AT_A_TIME):
+        stop = min(table.size, start + _OUTCOMES_AT_A_TIME)
+        setting, index = np.divmod(np.arange(start, stop), len(digits))
+        values = povm.rows(setting, digits[index], state.device).values(cores)
+        table.flat[start:stop] = values.numpy(force=True)
+    if not table[shots > 0].clip(max=0).sum(1).min() >= NEGATIVE:
+        raise not_positive(table[shots > 0].min())
+    table = table.clip(min=0, out=table)
+    counts = rng.multinomial(shots, np.divide(table, table.sum(1, keepdims=True), out=table))
+    setting, index = counts.nonzero()
+    return Counts(povm, digits[index], counts[setting, index], setting=setting)

@@ -14,9 +14,7 @@ import torch
 from torch import Tensor
 
 from torchqst.tensor.basis import gell_mann, hermitian_basis
-
-#: A chain shorter than this is fitted in less time than the compiler takes to load.
-COMPILED_SITES = 4
+from torchqst.tensor.native import COMPILED_SITES
 
 
 @cache

@@ -4,3 +4,6 @@ to load.
 Compiled functions work on raw pointers, which keeps compiling short and calls cheap. Nothing checks
 their bounds, so the Python function beside each one sizes every buffer.
 """
+
+#: A chain shorter than this is fitted in less time than the compiler takes to load.
+COMPILED_SITES = 4

@@ -53,7 +53,7 @@ class Value:
         return self._new(self.builder.select(self.raw, if_true.raw, if_false.raw))
 
     def read(self) -> Value:
-        """What a pointer points to. Indices are unsigned."""
+        """What a pointer points to. Indices are never negative."""
         found = self.builder.load(self.raw)
         short = isinstance(found.type, ir.IntType) and found.type.width < 64
         return self._new(self.builder.zext(found, _INDEX) if short else found)

@@ -45,13 +45,13 @@ class Tries:
 
 
 @subroutine
-def _refine(
+def refine(
     count: int, keys: Any, buckets: int, order: Any, group: Any, spare: Any, tally: Any, old: Any
 ) -> int:
     """Split the groups of `count` items by their keys, and return how many there are then.
 
     `order` lists the items by group, before and after. The new groups go by key and then by the
-    former group, which is written to `old`.
+    former group, which is written to `old`. `tally` gets the end of each key's items in `order`.
     """
     for key in range(buckets + 1):
         tally[key] = 0
@@ -107,7 +107,7 @@ def _build(
                     keys[row] += buckets * column[row]
                 buckets *= effects
                 depth += 1
-            leaves = _refine(rows, keys, buckets, order, group, spare, tally, old)
+            leaves = refine(rows, keys, buckets, order, group, spare, tally, old)
         blocks[block] = used
         out = at(lists, used)
         for row in range(rows):
@@ -128,7 +128,7 @@ def _build(
             column = at(columns, site * columns.shape[1] + first)
             for leaf in range(leaves):
                 keys[leaf] = column[example[leaf]]
-            nodes = _refine(leaves, keys, effects, order, group, spare, tally, old)
+            nodes = refine(leaves, keys, effects, order, group, spare, tally, old)
             out = at(lists, used)
             for node in range(nodes):
                 out[node] = old[node]
