@@ -9,21 +9,22 @@ import torchqst as qst
 from tests import dense
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood import lbfgs
-from torchqst.solvers.likelihood.models import Purification
+from torchqst.solvers.likelihood.models.model import Chain, Model
+from torchqst.solvers.likelihood.models.size import Size, uniform
 from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, on_parameters
 
 CPU = torch.device("cpu")
 
 
 def random_parameters(model):
-    return torch.from_numpy(np.random.default_rng(0).normal(size=2 * np.prod(model.shape)))
+    return torch.from_numpy(np.random.default_rng(0).normal(size=model.isometries.count))
 
 
 def plain_density(model, x):
     """The model's dense state by plain complex autograd, with QR for the isometries."""
-    raw = torch.view_as_complex(x.view(*model.shape, 2))
+    raw = torch.view_as_complex(x.view(*model.isometries.shape, 2))
     psi = torch.ones(1, 1, 1, dtype=raw.dtype)
-    for core, left, right in zip(raw, model.bonds, model.bonds[1:], strict=False):
+    for core, left, right in zip(raw, model.size.bonds, model.size.bonds[1:], strict=False):
         core = core[:left, :, :, :right]
         q, r = torch.linalg.qr(core.flatten(1).mH)
         core = (q * r.diagonal().sgn()).mH.reshape(core.shape)
@@ -47,7 +48,7 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
         dense.kron(povm.effects[np.arange(povm.n), povm.choices[setting], outcome])
         for setting, outcome, _ in (data[row] for row in range(len(data)))
     ]
-    model = Purification(povm.n, povm.d, kappa, kraus, CPU)
+    model = Model(Size(uniform(povm.n, kappa), kraus), povm.d, CPU)
     x = random_parameters(model).requires_grad_()
     probabilities = torch.einsum(
         "kij,ji->k", torch.from_numpy(np.array(effects)), plain_density(model, x)
@@ -62,7 +63,7 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
 
 def test_the_penalty_has_the_slope_of_its_values():
     data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 100)
-    model, likelihood = Purification(4, 2, 2, 3, CPU), Likelihood(data, CPU, Group(), "double")
+    model, likelihood = Model(Size(uniform(4, 2), 3), 2, CPU), Likelihood(data, CPU, Group(), "double")
     x = random_parameters(model)
     step = 1e-6 * x.flip(0)
     (above, _), (value, gradient), (below, _) = (
@@ -74,7 +75,7 @@ def test_the_penalty_has_the_slope_of_its_values():
 
 
 def test_any_parameters_give_a_density_matrix():
-    model = Purification(5, 2, 3, 2, CPU)
+    model = Model(Size(uniform(5, 3), 2), 2, CPU)
     x = 100 * random_parameters(model)
     rho = dense.matrix(model.purification(x).to_mpo())
     np.testing.assert_allclose(rho, plain_density(model, x).numpy(), atol=1e-13)
@@ -83,9 +84,9 @@ def test_any_parameters_give_a_density_matrix():
 
 
 def test_a_warm_start_at_a_larger_size_keeps_the_state():
-    small, large = Purification(5, 2, 2, 2, CPU), Purification(5, 2, 4, 3, CPU)
+    small, large = Model(Size(uniform(5, 2), 2), 2, CPU), Model(Size(uniform(5, 4), 3), 2, CPU)
     state = small.purification(random_parameters(small))
-    grown = large.purification(large.parameters(state, 0, np.random.default_rng(0)))
+    grown = large.purification(large.parameters(Chain.of(state), 0, np.random.default_rng(0)))
     assert dense.relative_error(dense.matrix(grown.to_mpo()), dense.matrix(state.to_mpo())) < 1e-4
 
 

@@ -80,7 +80,7 @@ class Scan:
     def _simulate(self, state: MPO) -> None:
         screen, povm, rng = self._screen, self.povm, stream(self.seed, "reference shots")
         for copy in range(screen.copies):
-            shots = sample_local(state, povm.vectors, povm.choices, screen.setting, rng)
+            shots = sample_local(state, povm.vectors, povm.choices, screen.setting, rng, clip=True)
             screen.set_reference(copy, shots)
 
     def _suspects(self) -> Iterator[tuple[tuple[int, ...], float]]:

@@ -75,7 +75,9 @@ class LocalPOVM(POVM):
         return float(tops.prod()), mean / tops[:, None, None]
 
     def sample(self, state: MPO, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return sample_local(state, self.vectors, self.choices, setting, rng)
+        order = state.order
+        shots = sample_local(state, self.vectors[order], self.choices[:, order], setting, rng)
+        return shots if order == sorted(order) else shots[:, np.argsort(order)]
 
     def marginals(
         self, setting: np.ndarray, outcomes: np.ndarray, counts: np.ndarray

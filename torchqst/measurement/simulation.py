@@ -55,7 +55,7 @@ def _multinomial(state: MPO, povm: POVM, shots: np.ndarray, rng: np.random.Gener
     """Draw each setting's counts at once, from the probabilities of all its outcomes."""
     digits = np.indices([povm.base] * povm.width, np.min_scalar_type(povm.base - 1))
     digits = digits.reshape(povm.width, -1).T
-    cores = trains.stack(state.normalize().to_train())
+    cores = trains.stack(state.normalize().reordered().to_train())
     table = np.empty((povm.settings, len(digits)))
     for start in range(0, table.size, _OUTCOMES_AT_A_TIME):
         stop = min(table.size, start + _OUTCOMES_AT_A_TIME)

@@ -1,0 +1,142 @@
+"""Whether the default fit finds states that are hard to find, or says that it did not.
+
+Nothing but the counts is given to the solver. The section `measured` needs TORCHQST_DATA.
+"""
+
+import json
+import os
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from benchmarking.sections import run_sections
+from benchmarking.timing import header, row
+from hard_cases import cases
+
+import torchqst as qst
+from torchqst.analysis.noisy_target import log_probabilities
+from torchqst.tensor import trains
+
+SEEDS = range(3)
+FIT_WARNINGS = {"poor_fit", "better_order", "target_fits_better", "bond_too_small"}
+
+
+def _fit(case: cases.Case, seed: int, **options: Any) -> tuple[qst.Result, float, float]:
+    """The result, its fidelity less the true one, and its seconds, checks included."""
+    start = time.process_time()
+    result = qst.reconstruct(case.data, target=case.target, seed=seed, intervals=False, **options)
+    assert result.target is not None and result.target.fidelity is not None
+    return result, result.target.fidelity - case.fidelity, time.process_time() - start
+
+
+def _table(names: list[str], seeds: range = SEEDS, **options: Any) -> None:
+    header("state", "true fidelity", "fitted less true", "bond", "warnings", "seconds")
+    for name in names:
+        drawn = [cases.named(name, seed) for seed in seeds]
+        results, errors, seconds = zip(*(_fit(c, s, **options) for s, c in enumerate(drawn)), strict=True)
+        codes = Counter(warning.code for result in results for warning in result.warnings)
+        row(
+            name,
+            f"{np.mean([case.fidelity for case in drawn]):.3f}",
+            " ".join(f"{error:+.3f}" for error in errors),
+            " ".join(str(result.choices["max_bond"]) for result in results),
+            ", ".join(f"{code} ×{count}" for code, count in codes.items()),
+            float(np.median(seconds)),
+        )
+        for case, result in zip(drawn, results, strict=True):
+            if case.truth is not None:
+                row("", "", f"relative error {result.state.relative_error(case.truth):.3f}", "", "", "")
+
+
+def graphs() -> None:
+    """Graph states in 1,000 random Pauli bases, or by local SIC, with three seeds each."""
+    names = ["ring20", "ring40", "ladder", "heavy_hex", "grid3x4", "grid3x6"]
+    _table([*names, *(f"{name}+rotated" for name in names)])
+    _table([f"{ring}+sic{frame}" for ring in names[:2] for frame in ("", "+rotated")])
+
+
+def circuits() -> None:
+    """Brickwork circuits: two layers with gate noise on 24 qubits, three of Haar gates on 30."""
+    _table(["gate_noise", "haar3"])
+
+
+def shuffled() -> None:
+    """Columns in a random order: first as they are, then with order=auto."""
+    _table(["chain12+shuffled"])
+    _table(["chain12+shuffled", "chain30+shuffled", "pairs20+shuffled"], order="auto")
+
+
+def out_of_reach() -> None:
+    """A state that needs a bond of 1,024."""
+    _table(["grid5x5", "grid5x5+rotated"])
+
+
+def never_silent() -> None:
+    """Random states. Each fit that is far off must warn, and hardly any good one."""
+    header("state", "true fidelity", "fitted less true", "warnings", "seconds")
+    tally = Counter[str]()
+    for seed in range(int(os.environ.get("FIRST", 0)), int(os.environ.get("STATES", 130))):
+        name, case = cases.random_case(seed)
+        result, error, seconds = _fit(case, seed)
+        codes = {warning.code for warning in result.warnings}
+        quality = "good" if abs(error) <= 0.05 else "fair" if abs(error) <= 0.1 else "far off"
+        tally[f"{quality}, {'warned' if codes & FIT_WARNINGS else 'silent'}"] += 1
+        row(f"{seed}: {name}", case.fidelity, f"{error:+.3f}", ", ".join(sorted(codes)), seconds)
+    print(dict(tally))
+
+
+def _nats(state: qst.MPO, data: qst.Counts) -> float:
+    return float(data.counts @ log_probabilities(trains.stack(state.to_train()), data))
+
+
+def measured() -> None:
+    """Measured cluster states, whose inner sites were read in X alone."""
+    folder = Path(os.environ["TORCHQST_DATA"]) / "ion_chain"
+    header("sites", "init", "log-likelihood", "fidelity", "warnings")
+    for n in (11, 20):
+        data = qst.read_measurements(folder / f"cluster{n}.csv")
+        for init in ("auto", "target"):
+            result = qst.reconstruct(data, target="cluster", init=init, intervals=False)
+            assert result.target is not None
+            codes = ", ".join(warning.code for warning in result.warnings)
+            row(n, init, f"{_nats(result.state, data):,.0f}", result.target.fidelity, codes)
+
+
+def _hamming_purity(data: qst.Counts, size: int) -> float:
+    """The estimator of Brydges et al., which takes the unitaries to be exactly Haar-distributed."""
+    table = np.zeros((data.povm.settings, 2**size))
+    np.add.at(table, (data.setting, data.outcomes[:, :size] @ 2 ** np.arange(size)), data.counts)
+    kernel = np.ones((1, 1))
+    for _ in range(size):
+        kernel = np.kron(kernel, [[2, -1], [-1, 2]])
+    shots = table.sum(1)
+    pairs = ((table @ kernel) * table).sum(1) - 2**size * shots
+    return float(np.mean(pairs / (shots * (shots - 1))))
+
+
+def ion_purities() -> None:
+    """Ten ions: the fit's purities beside the published ones, and the same experiment simulated.
+
+    The fitted state is measured again with the same unitaries. The published estimator and a new
+    fit then show how far each is from a purity that is known.
+    """
+    folder = Path(os.environ["TORCHQST_DATA"]) / "ions10"
+    header("time", "fit / published", "their estimator / truth, simulated", "fit / truth, simulated")
+    for name, known in json.loads((folder / "published.json").read_text()).items():
+        data = qst.read_measurements(folder / f"{name}.npz")
+        state = qst.reconstruct(data, intervals=False).state
+        repeats = [qst.simulate(state, data.povm, data.shots, seed=seed) for seed in range(5)]
+        again = qst.reconstruct(repeats[0], intervals=False).state
+        own = np.array([state.purity(range(size)) for size in range(1, 6)])
+        columns = (
+            own / known["purity_of_first_k_ions"][:5],
+            [np.mean([_hamming_purity(r, size) for r in repeats]) for size in range(1, 6)] / own,
+            [again.purity(range(size)) for size in range(1, 6)] / own,
+        )
+        row(name, *(" ".join(f"{ratio:.2f}" for ratio in column) for column in columns))
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, graphs, circuits, shuffled, out_of_reach, never_silent, measured, ion_purities)
