@@ -5,6 +5,7 @@ from collections.abc import Generator
 from typing import Any, TypeAlias
 
 from torchqst.correlations.misfit import Misfit
+from torchqst.solvers.initialization import GivenInit
 from torchqst.solvers.likelihood import decisions
 from torchqst.solvers.likelihood.fitter import Fitter
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
@@ -26,6 +27,7 @@ class Progress:
         self.kappa = problem.max_bond and math.isqrt(problem.max_bond)
         self.kraus = None if options.kraus == "auto" else int(options.kraus)
         self.penalty = None if options.penalty == "auto" else float(options.penalty)
+        self.from_target = isinstance(problem.init, GivenInit) and problem.init.is_target
         self.fits: dict[str, LikelihoodFit] = {}
         #: The moves that were made, each with what it was made from.
         self.tried: list[str] = []

@@ -26,7 +26,8 @@ def repair(progress: Progress, slot: str) -> Moving:
     """Tilt the fit towards whatever it still misses; if that does not help, lay wires."""
     fit = progress.fits[slot]
     misfits = progress.misfits(fit)
-    if (yield from _tilt(progress, slot, misfits)):
+    is_new = not all(decisions.is_lost(m.measured, m.fitted) for m in misfits)
+    if is_new and (yield from _tilt(progress, slot, misfits)):
         return
     if spans := _spans(misfits, fit.size.bonds, progress.cap):
         rng, agree = progress.fitter.rng(), progress.fitter.problem.group.agree
@@ -61,6 +62,7 @@ def _settle(
     rough = yield from progress.fitter.run(size, start, looseness=ROUGH, rival=fit)
     start = rough.chain()
     trial = yield from pruned(progress, size, start, fit, narrower(progress, size, start))
+    trial = trial if progress.prefers(trial, rough) or rough.size == trial.size else rough
     kept = progress.judge(
         move, slot, trial, decisions.larger_is_better(*progress.evidence(trial, fit), 2)
     )

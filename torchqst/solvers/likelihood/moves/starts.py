@@ -4,6 +4,7 @@ import math
 
 from torchqst.randomness import stream
 from torchqst.solvers.initialization import AutoInit, GivenInit
+from torchqst.solvers.likelihood import decisions
 from torchqst.solvers.likelihood.fitter import PASSING, ROUGH, TRIAL, WARM, Fitting
 from torchqst.solvers.likelihood.models.model import Chain
 from torchqst.solvers.likelihood.models.size import Size, uniform
@@ -36,14 +37,16 @@ def first(progress: Progress, slot: str) -> Moving:
         size, start = problem.group.agree(lambda: given_start(progress, size))
         fit = yield from fitter.run(size, start)
         progress.judge("given start", "chain" if size.noise != "none" else slot, fit)
-    if isinstance(problem.init, AutoInit) or getattr(problem.init, "is_target", False):
+    if isinstance(problem.init, AutoInit) or progress.from_target:
         size = first_size(progress)
         fit = yield from cold(progress, size)
         if progress.signal(fit) < 1 and fitter.subsets:
             # Weak long-range correlations, as a W state has, can hide in a subset of the shots.
             again = yield from cold(progress, size, subsets=False)
             fit = again if again.loss < fit.loss else fit
-        progress.judge("cold start", slot, fit)
+        # Against the target, which was asked for, it must win clearly.
+        keep = decisions.larger_is_better(*progress.evidence(fit, progress.fits[slot]), 2) if progress.from_target else None
+        progress.judge("cold start", slot, fit, keep)
 
 
 def first_size(progress: Progress) -> Size:

@@ -47,6 +47,13 @@ def conclude(progress: Progress, latest: LikelihoodFit, *, timed_out: bool) -> F
     )
 
 
+def _is_capped(progress: Progress, fit: LikelihoodFit) -> bool:
+    """Whether the bond is at the cap, below the full one, with a sign that it would grow."""
+    full = (fit.model.d * fit.size.kraus) ** min(progress.fitter.problem.data.n // 2, 16)
+    would_grow = "capped" in progress.flags or progress.misses > 0 or progress.cap == 1
+    return not progress.kappa and fit.size.kappa == progress.cap < full and would_grow
+
+
 def _reason(progress: Progress, timed_out: bool) -> str:
     if "final" not in progress.fits:
         return "solver.max_seconds was reached" if timed_out else "it was stopped"
@@ -54,7 +61,7 @@ def _reason(progress: Progress, timed_out: bool) -> str:
         return "the model was given"
     if "out of reach" in progress.flags:
         return "the correlations that are missed need a bond above solver.bond_cap"
-    if "capped" in progress.flags:
+    if _is_capped(progress, progress.fits["final"]):
         return "the bond reached solver.bond_cap"
     if progress.misses:
         return f"no move gains on held-out shots, though {progress.misses} correlations are missed"
@@ -74,7 +81,7 @@ def _warnings(
         yield notices.out_of_iterations(final.max_iterations)
     if "out of reach" in progress.flags:
         yield notices.out_of_reach(options.bond_cap)
-    elif "capped" in progress.flags and final.size.kappa == progress.cap:
+    elif _is_capped(progress, final):
         yield notices.bond_capped(options.bond_cap)
     if problem.data.n > 1 and problem.max_bond in (2, 3):
         yield notices.only_a_product(problem.max_bond)
