@@ -8,42 +8,18 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import UGate
 from qiskit.primitives import BitArray, StatevectorSampler
-from qiskit.quantum_info import DensityMatrix, Statevector, partial_trace, state_fidelity
-from qiskit_aer import AerSimulator
+from qiskit.quantum_info import Statevector, partial_trace, state_fidelity
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2
 from qiskit_experiments.library import StateTomography
 from qiskit_experiments.library.tomography.basis import LocalMeasurementBasis
 
-import torchqst as qst
 from tests import dense
 from tests.io.support import misfit, saved, tally
+from tests.sdks.support import aer, big_endian, fidelity, scrambler
 from torchqst import io, states
 from torchqst.errors import InputError
 from torchqst.measurement import povms
-
-
-def scrambler(n=3, *registers):
-    rng, circuit = np.random.default_rng(5), QuantumCircuit(QuantumRegister(n), *registers)
-    for qubit in range(n):
-        circuit.u(*rng.uniform(0.4, 2.6, 3), qubit)
-    for qubit in range(n - 1):
-        circuit.cx(qubit, qubit + 1)
-        circuit.u(*rng.uniform(0.4, 2.6, 3), qubit)
-    return circuit
-
-
-def aer(**options):
-    return AerSimulator(seed_simulator=1, max_parallel_threads=1, **options)
-
-
-def fidelity(data, circuit):
-    """By Qiskit's own function, in its own qubit order."""
-    return state_fidelity(io.to_qiskit(qst.reconstruct(data).state), Statevector(circuit))
-
-
-def big_endian(state):
-    return DensityMatrix(state).reverse_qargs().data
 
 
 def test_the_test_state_exposes_reversed_qubits_and_a_wrong_y():

@@ -8,8 +8,18 @@ from torchqst.io.calibration import read_readout
 from torchqst.io.formats.registry import Format, Source, register_format
 from torchqst.io.measurements import check_writable, read_measurements, write_measurements
 from torchqst.io.povm_files import load_povm
-from torchqst.io.sdks.qiskit.circuits import calibration_circuits, measurement_circuits
-from torchqst.io.sdks.qiskit.results import counts_from_qiskit, readout_from_qiskit
+from torchqst.io.sdks import saved_results  # noqa: F401 (it registers its formats)
+from torchqst.io.sdks.braket import counts_from_braket
+from torchqst.io.sdks.qiskit.circuits import (
+    calibration_circuits,
+    device_circuits,
+    measurement_circuits,
+)
+from torchqst.io.sdks.qiskit.results import (
+    counts_from_qiskit,
+    readout_from_qiskit,
+    sweep_from_qiskit,
+)
 from torchqst.io.sdks.qiskit.tomography import counts_from_qiskit_experiments
 from torchqst.io.sdks.shot_arrays import counts_from_arrays, counts_from_cirq, counts_from_pennylane
 from torchqst.io.sdks.states import (
@@ -32,10 +42,12 @@ __all__ = [
     "calibration_circuits",
     "check_writable",
     "counts_from_arrays",
+    "counts_from_braket",
     "counts_from_cirq",
     "counts_from_pennylane",
     "counts_from_qiskit",
     "counts_from_qiskit_experiments",
+    "device_circuits",
     "load_povm",
     "load_purification",
     "load_state",
@@ -50,6 +62,7 @@ __all__ = [
     "state_from_qiskit",
     "state_from_quimb",
     "state_from_qutip",
+    "sweep_from_qiskit",
     "to_numpy",
     "to_qiskit",
     "to_quimb",

@@ -48,9 +48,10 @@ def _parse(archive: Archive, format: str) -> Record:
         )
     elif format == "randommeas":
         raise InputError(
-            "RandomMeas files of 0s and 1s do not say which of them is |0⟩. If RandomMeas.jl "
-            f"exported this one, 1 is |0⟩: pass {option('format', 'randommeas_flipped')}. If it "
-            "holds true bits, as from Qiskit, the format is randommeas_bits."
+            "RandomMeas files of 0s and 1s do not say which of them is |0⟩. If the shots came from "
+            "a device as bits, 0 is |0⟩, also after RandomMeas.jl imported and exported them: pass "
+            f"{option('format', 'randommeas_bits')}. If RandomMeas.jl 0.3 simulated them, 1 is "
+            f"|0⟩: pass {option('format', 'randommeas_flipped')}."
         )
     else:
         bits = results == (0 if format == "randommeas_flipped" else 1)

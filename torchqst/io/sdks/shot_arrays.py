@@ -1,6 +1,7 @@
-"""Measurements from arrays (shots, n), first qubit leftmost: PennyLane, Cirq, Braket, a lab."""
+"""Measurements from arrays (shots, n), first qubit leftmost: PennyLane, Cirq, a lab."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchqst.io.record import Record, Sites
 from torchqst.io.source import shown
 from torchqst.io.text import cells
 from torchqst.measurement import POVM, Counts
+from torchqst.measurement.readout import fold_readout
 
 #: What each of several results measured: a POVM's settings in order, or one Pauli string each.
 Settings: TypeAlias = POVM | Sequence[str] | None
@@ -25,7 +27,7 @@ def counts_from_arrays(
     sites: Sites = None,
     readout: Readout = None,
 ) -> Counts:
-    """Measurements from one array (shots, n) a setting, such as Braket's `result.measurements`.
+    """Measurements from one array (shots, n) a setting, whose columns are the sites.
 
     `shots` maps Pauli strings to arrays; or it lists the arrays, and `povm` their settings.
     `sites` and `readout` are as in `read_measurements`.
@@ -34,7 +36,7 @@ def counts_from_arrays(
     3 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
     """
     arrays, povm = by_setting(shots, povm)
-    blocks = [_block(array, f"result {index}") for index, array in enumerate(arrays)]
+    blocks = [shot_block(array, f"result {index}") for index, array in enumerate(arrays)]
     return join(blocks, povm).to_counts(sites=sites, confusion=as_confusion(readout))
 
 
@@ -75,7 +77,7 @@ def counts_from_pennylane(
     bits: Any, recipes: Any, *, sites: Sites = None, readout: Readout = None
 ) -> Counts:
     """Measurements from the arrays (shots, n) of `qml.classical_shadow`; 0, 1, 2 are X, Y, Z."""
-    bits, recipes = _block(bits, "bits")[0], _block(recipes, "recipes")[0]
+    bits, recipes = shot_block(bits, "bits")[0], shot_block(recipes, "recipes")[0]
     if bits.shape != recipes.shape or not bits.size:
         raise InputError(
             f"bits and recipes must both be (shots, n), not {bits.shape} and {recipes.shape}."
@@ -142,7 +144,15 @@ def join(
     return Record.pauli(bases[setting], outcomes, counts, place)
 
 
-def _block(array: Any, name: str) -> ReducedCounts:
+def with_readout(record: Record, confusion: np.ndarray) -> Record:
+    """The record with a calibration that came with it, as part of its measurement."""
+    if record.povm is None:
+        raise InputError("it holds a calibration, but does not say what was measured.")
+    notes = (*record.notes, "with its own readout calibration")
+    return replace(record, povm=fold_readout(record.povm, confusion), notes=notes)
+
+
+def shot_block(array: Any, name: str) -> ReducedCounts:
     try:
         array = np.asarray(array)
     except ValueError:

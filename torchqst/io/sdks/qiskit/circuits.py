@@ -6,18 +6,98 @@ clbits 2j (the qubit) and 2j + 1 (its ancilla), and the outcome is qubit + 2·an
 
 import zlib
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.record import indices, is_ideal_pauli
 from torchqst.io.sdks.optional import require
-from torchqst.measurement import POVM, LocalPOVM
+from torchqst.io.sdks.qiskit.preparation import checksum, logical_qubits, steps
+from torchqst.measurement import POVM
+from torchqst.measurement.base import SiteEffects
 
 REGISTER = "qst"
 #: The key of a circuit's metadata, which Qiskit hands on to its result.
 TAG = "torchqst"
+
+
+class DeviceCircuits(NamedTuple):
+    """Circuits that a backend runs as they are. All of them read the same qubits."""
+
+    measurement: list[Any]
+    calibration: list[Any]
+    #: The physical qubit that is read into each clbit of the register `qst`.
+    qubits: list[int]
+
+
+def device_circuits(
+    circuit: Any,
+    povm: POVM,
+    backend: Any,
+    *,
+    qubits: Iterable[int] | None = None,
+    **options: Any,
+) -> DeviceCircuits:
+    """The measurement and calibration circuits, transpiled for `backend` with one layout.
+
+    The circuit is laid out and routed once, so every setting measures the same physical state.
+
+    Args:
+        circuit: What prepares the state. One that is transpiled already keeps its layout.
+        povm: A local measurement on qubits, as for `measurement_circuits`.
+        backend: A Qiskit backend.
+        qubits: The circuit's qubit for each site, as for `measurement_circuits`.
+        **options: For `qiskit.transpile`, such as `initial_layout` or `optimization_level`.
+
+    Returns:
+        The lists `measurement` and `calibration`, and the physical `qubits` that they read.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> from torchqst.measurement import povms
+        >>> circuits = device_circuits(
+        ...     QuantumCircuit(2), povms.pauli(2), GenericBackendV2(5), initial_layout=[3, 1]
+        ... )
+        >>> len(circuits.measurement), len(circuits.calibration), circuits.qubits
+        (9, 2, [3, 1])
+    """
+    qiskit = require("qiskit", "qiskit")
+    plan = _Plan.of(circuit, povm, qubits, None)
+    # A gate between a qubit and its ancilla must be routed with the rest.
+    joint = plan.povm.base == 4
+    if joint and (circuit.layout is not None or plan.povm.settings > 1):
+        raise InputError(
+            "a measurement with ancillas is laid out only if it has one setting, and with a "
+            "circuit that is not transpiled yet."
+        )
+    if circuit.layout is None:
+        # The layout is chosen with the measurements in place, since their errors count.
+        whole = plan.template.copy()
+        whole.barrier()
+        if joint:
+            plan.rotate(whole, 0, _unitaries(plan.povm))
+            whole.barrier()
+        whole.measure(plan.read, whole.cregs[-1])
+        plan = plan.routed(qiskit.transpile(whole, backend, **{"seed_transpiler": 0, **options}))
+    elif options:
+        raise InputError(f"the circuit is transpiled already, so {next(iter(options))} has no use.")
+
+    def native(circuits: list[Any]) -> list[Any]:
+        """In the backend's gates, with no qubit moved."""
+        return qiskit.transpile(
+            circuits,
+            backend,
+            layout_method="trivial",
+            routing_method="none",
+            optimization_level=1,
+            num_processes=1,
+        )
+
+    rotations = [plan.blank()] if joint else native(plan.rotations())
+    measurement = plan.measurements(rotations, mark=checksum(plan.template, plan.read))
+    return DeviceCircuits(measurement, plan.calibrations(native(plan.flips())), plan.read)
 
 
 def measurement_circuits(
@@ -27,30 +107,29 @@ def measurement_circuits(
     qubits: Iterable[int] | None = None,
     ancillas: Iterable[int] | None = None,
 ) -> list[Any]:
-    """`circuit` followed by the measurement of each setting of `povm`.
+    """`circuit` followed by the measurement of each setting of `povm`, for a simulator.
 
-    Pauli bases and other local bases need one rotation a qubit. The local SIC-POVM, like any with
-    four effects of rank 1, needs one two-qubit gate and one ancilla a qubit.
+    For a device, use `device_circuits`: transpiling these would lay each out on its own.
 
     Args:
-        qubits: the circuit's qubit for each site; by default all, in order.
-        ancillas: idle qubits of the circuit, one a site; by default new ones are appended.
+        circuit: What prepares the state, without final measurements.
+        povm: Pauli or other local bases, which need one rotation a qubit; or four effects of rank
+            1, such as the SIC's, which need one two-qubit gate and one ancilla a qubit.
+        qubits: The circuit's qubit for each site; by default all, in order. Of a transpiled
+            circuit these are physical qubits, by default those on which the original ones end.
+        ancillas: Idle qubits of the circuit, one a site; by default new ones are appended.
+
+    Returns:
+        One circuit a setting, which its metadata names.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from torchqst.measurement import povms
+        >>> measurement_circuits(QuantumCircuit(2), povms.pauli(2))[1].metadata[TAG]["basis"]
+        'XY'
     """
-    template, wires, povm = _prepare(circuit, povm, qubits, ancillas)
-    unitaries = None if is_ideal_pauli(povm) else _unitaries(povm)
-    circuits, mark = [], fingerprint(povm)
-    for setting, choice in enumerate(povm.choices):
-        measured = template.copy(name=f"{circuit.name}_setting_{setting}")
-        measured.barrier()
-        for site, basis in enumerate(choice):
-            if unitaries is not None:
-                measured.unitary(unitaries[site, basis], wires[site])
-            elif basis < 2:
-                if basis == 1:
-                    measured.sdg(wires[site])
-                measured.h(wires[site])
-        circuits.append(_read(measured, wires, {"setting": setting, "povm": mark}))
-    return circuits
+    plan = _Plan.of(circuit, povm, qubits, ancillas)
+    return plan.measurements(plan.rotations(), mark=checksum(circuit, plan.read))
 
 
 def calibration_circuits(
@@ -64,79 +143,148 @@ def calibration_circuits(
 
     Given the arguments of `measurement_circuits`, they read the same qubits.
     """
-    template, wires, povm = _prepare(circuit, povm, qubits, ancillas)
-    circuits = []
-    for level in range(povm.base):
-        prepared = template.copy_empty_like(name=f"calibration_{level}", vars_mode="drop")
-        for bit in range(povm.base // 2):
-            if level >> bit & 1:
-                prepared.x([site[bit] for site in wires])
-        circuits.append(_read(prepared, wires, {"prepared": level}))
-    return circuits
+    plan = _Plan.of(circuit, povm, qubits, ancillas)
+    return plan.calibrations(plan.flips())
 
 
-def fingerprint(povm: LocalPOVM) -> int:
+def fingerprint(choices: np.ndarray, base: int) -> int:
     """A checksum of the settings, to notice results that are read with another random draw.
 
     It leaves the effects out: they may differ by rounding, or by readout error.
     """
-    return zlib.crc32(povm.choices.astype("<u4", order="C").tobytes(), povm.base)
+    return zlib.crc32(choices.astype("<u4", order="C").tobytes(), base)
 
 
-def _prepare(
-    circuit: Any, povm: POVM, qubits: Iterable[int] | None, ancillas: Iterable[int] | None
-) -> tuple[Any, list[list[int]], LocalPOVM]:
-    """A copy of the circuit with the registers that it needs, and the qubits of each site."""
-    qiskit = require("qiskit", "qiskit")
-    if not isinstance(circuit, qiskit.QuantumCircuit):
-        raise InputError(f"expected a QuantumCircuit, not a {type(circuit).__name__}.")
-    if not isinstance(povm, LocalPOVM) or povm.d != 2 or povm.base not in (2, 4):
-        raise InputError(
-            "circuits are made for local POVMs on qubits with 2 or 4 outcomes a site, such as "
-            "povms.pauli(n), povms.local_haar(n) and povms.local_sic(n)."
-        )
-    size = circuit.num_qubits
-    chosen = indices("qubits", range(size) if qubits is None else qubits, size)
-    if len(chosen) != povm.n:
-        raise InputError(
-            f"the POVM has {povm.n} sites, but {len(chosen)} qubits would be measured. Name one "
-            "qubit a site with qubits=."
-        )
-    last = {
-        circuit.find_bit(qubit).index: step.name
-        for step in circuit.data
-        if step.name not in ("barrier", "delay")
-        for qubit in step.qubits
-    }
-    if any(last.get(qubit) == "measure" for qubit in chosen) or any(
-        register.name == REGISTER for register in circuit.cregs
-    ):
-        raise InputError(
-            "the circuit ends in measurements, which would destroy the state. Call "
-            "circuit.remove_final_measurements() first."
-        )
-    template, wires = circuit.copy(), [[qubit] for qubit in chosen]
-    if povm.base == 4:
-        if ancillas is None:
-            template.add_register(qiskit.QuantumRegister(povm.n, f"{REGISTER}_ancilla"))
-            ancillas = range(size, size + povm.n)
-        spare = indices("ancillas", ancillas, template.num_qubits)
-        if len(spare) != povm.n or set(spare) & {*chosen, *last}:
-            raise InputError(f"ancillas must be {povm.n} qubits that are not otherwise used.")
-        wires = [list(pair) for pair in zip(chosen, spare, strict=True)]
-    elif ancillas is not None:
-        raise InputError(f"a measurement in {povm.name} needs no ancillas. Leave them out.")
-    template.add_register(qiskit.ClassicalRegister(povm.n * povm.base // 2, REGISTER))
-    return template, wires, povm
+class _Plan(NamedTuple):
+    """A circuit with the register `qst` and no measurements, and the qubits of each site."""
+
+    template: Any
+    wires: list[list[int]]
+    povm: SiteEffects
+
+    @classmethod
+    def of(
+        cls, circuit: Any, povm: POVM, qubits: Iterable[int] | None, ancillas: Iterable[int] | None
+    ) -> "_Plan":
+        qiskit = require("qiskit", "qiskit")
+        if not isinstance(circuit, qiskit.QuantumCircuit):
+            raise InputError(f"expected a QuantumCircuit, not a {type(circuit).__name__}.")
+        local = getattr(povm, "local", None)
+        if local is None or local.d != 2 or local.base not in (2, 4):
+            raise InputError(
+                "circuits are made for local POVMs on qubits with 2 or 4 outcomes a site, such as "
+                "povms.pauli(n), povms.local_haar(n) and povms.local_sic(n)."
+            )
+        size = circuit.num_qubits
+        chosen = indices("qubits", logical_qubits(circuit) if qubits is None else qubits, size)
+        if len(chosen) != local.n:
+            raise InputError(
+                f"the POVM has {local.n} sites, but {len(chosen)} qubits would be measured. Name "
+                "one qubit a site with qubits=."
+            )
+        last = {qubit: step.name for step, own in steps(circuit) for qubit in own}
+        if any(last.get(qubit, "").startswith("measure") for qubit in chosen) or any(
+            register.name == REGISTER for register in circuit.cregs
+        ):
+            raise InputError(
+                "the circuit ends in measurements, which would destroy the state. Call "
+                "circuit.remove_final_measurements() first, also on a subcircuit that has them."
+            )
+        template, wires = circuit.copy(), [[qubit] for qubit in chosen]
+        if local.base == 4:
+            if ancillas is None:
+                template.add_register(qiskit.QuantumRegister(local.n, f"{REGISTER}_ancilla"))
+                ancillas = range(size, size + local.n)
+            spare = indices("ancillas", ancillas, template.num_qubits)
+            if len(spare) != local.n or set(spare) & {*chosen, *last}:
+                raise InputError(f"ancillas must be {local.n} qubits that are not otherwise used.")
+            wires = [list(pair) for pair in zip(chosen, spare, strict=True)]
+        elif ancillas is not None:
+            raise InputError(f"a measurement in {local.name} needs no ancillas. Leave them out.")
+        template.add_register(qiskit.ClassicalRegister(local.n * local.base // 2, REGISTER))
+        return cls(template, wires, local)
+
+    @property
+    def read(self) -> list[int]:
+        return [qubit for site in self.wires for qubit in site]
+
+    def routed(self, transpiled: Any) -> "_Plan":
+        """The plan on the qubits that a transpiled circuit reads into `qst`."""
+        template, found = transpiled.copy_empty_like(), {}
+        own = set(transpiled.cregs[-1])
+        for step in transpiled.data:
+            if step.name == "measure" and step.clbits[0] in own:
+                found[step.clbits[0]] = transpiled.find_bit(step.qubits[0]).index
+            else:
+                template.append(step)
+        read = np.reshape([found[clbit] for clbit in transpiled.cregs[-1]], (len(self.wires), -1))
+        return _Plan(template, read.tolist(), self.povm)
+
+    def blank(self) -> Any:
+        return require("qiskit", "qiskit").QuantumCircuit(self.template.num_qubits)
+
+    def rotate(self, circuit: Any, setting: int, unitaries: np.ndarray | None) -> None:
+        """Turn the effects of a setting into Z's; without `unitaries`, those of Pauli bases."""
+        for site, basis in enumerate(self.povm.choices[setting]):
+            if unitaries is not None:
+                circuit.unitary(unitaries[site, basis], self.wires[site])
+            elif basis < 2:
+                if basis == 1:
+                    circuit.sdg(self.wires[site])
+                circuit.h(self.wires[site])
+
+    def rotations(self) -> list[Any]:
+        unitaries = None if is_ideal_pauli(self.povm) else _unitaries(self.povm)
+        circuits = [self.blank() for _ in self.povm.choices]
+        for setting, circuit in enumerate(circuits):
+            self.rotate(circuit, setting, unitaries)
+        return circuits
+
+    def flips(self) -> list[Any]:
+        circuits = [self.blank() for _ in range(self.povm.base)]
+        for level, circuit in enumerate(circuits):
+            for bit in range(self.povm.base // 2):
+                if level >> bit & 1:
+                    circuit.x([site[bit] for site in self.wires])
+        return circuits
+
+    def measurements(self, rotations: list[Any], mark: int) -> list[Any]:
+        shared = {
+            "povm": fingerprint(self.povm.choices, self.povm.base),
+            "state": mark,
+            "parameters": self.template.num_parameters,
+        }
+        circuits, is_pauli = [], is_ideal_pauli(self.povm)
+        for setting, (choice, rotation) in enumerate(
+            zip(self.povm.choices, rotations, strict=True)
+        ):
+            circuit = self.template.copy(name=f"{self.template.name}_setting_{setting}")
+            circuit.barrier()
+            basis = {"basis": "".join("XYZ"[index] for index in choice)} if is_pauli else {}
+            circuits.append(self._ended(circuit, rotation, {"setting": setting, **shared, **basis}))
+        return circuits
+
+    def calibrations(self, flips: list[Any]) -> list[Any]:
+        return [
+            self._ended(
+                self.template.copy_empty_like(name=f"calibration_{level}", vars_mode="drop"),
+                flip,
+                {"prepared": level},
+            )
+            for level, flip in enumerate(flips)
+        ]
+
+    def _ended(self, circuit: Any, gates: Any, tag: dict[str, Any]) -> Any:
+        for step in gates.data:
+            circuit.append(step.operation, [gates.find_bit(qubit).index for qubit in step.qubits])
+        circuit.measure(self.read, circuit.cregs[-1])
+        # A phase that depends on a parameter would ask for its value in a calibration too.
+        circuit.global_phase = circuit.global_phase if "setting" in tag else 0
+        circuit.metadata = {**circuit.metadata, TAG: tag}
+        return circuit
 
 
-def _read(circuit: Any, wires: list[list[int]], tag: dict[str, int]) -> Any:
-    circuit.measure([qubit for site in wires for qubit in site], circuit.cregs[-1])
-    circuit.metadata = {**circuit.metadata, TAG: tag}
-    return circuit
-
-
-def _unitaries(povm: LocalPOVM) -> np.ndarray:
+def _unitaries(povm: SiteEffects) -> np.ndarray:
     """Naimark's dilation, (n, bases, outcomes, outcomes): for E_o = |v⟩⟨v|, row o begins ⟨v|."""
     values, vectors = np.linalg.eigh(povm.effects)
     if values[..., 0].max() > 1e-5:

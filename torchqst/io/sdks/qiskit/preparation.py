@@ -1,7 +1,10 @@
 """What a Qiskit circuit prepares: on which qubits, and which state."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.sdks.optional import require
@@ -36,6 +39,21 @@ def steps(circuit: Any, wires: Sequence[int] | None = None) -> Iterator[tuple[An
             yield operation, qubits
         else:
             yield from steps(operation.definition, qubits)
+
+
+def checksum(circuit: Any, read: Sequence[int] = ()) -> int:
+    """A number that tells circuits apart by their gates, and by the qubits that are `read`."""
+    library = require("qiskit.circuit.library", "qiskit").get_standard_gate_name_mapping()
+    total = zlib.crc32(str(list(read)).encode())
+    for operation, qubits in steps(circuit):
+        values = [] if hasattr(operation, "blocks") else getattr(operation, "params", [])
+        parts = [v.tobytes() if isinstance(v, np.ndarray) else str(v) for v in values]
+        name = operation.name
+        # The name of a gate that was made from a circuit says nothing, and may be a counter.
+        if name not in library and not values and getattr(operation, "definition", None):
+            name = checksum(operation.definition)
+        total = zlib.crc32(repr((name, qubits, parts)).encode(), total)
+    return total
 
 
 def circuit_state(circuit: Any) -> PurifiedMPO:
