@@ -26,7 +26,7 @@ class Screen:
         self.data, self.povm = data, povm
         #: How many reference shots are wanted for each measured one.
         self.copies = int(np.clip(MOST_SHOTS // data.shots, 1, _MOST_COPIES))
-        self.probes = (1 << (povm.base - 1).bit_length()) - 1
+        self.probes = (1 << min(8, (povm.base - 1).bit_length())) - 1
         #: The row and the setting of each shot.
         self.rows = np.repeat(np.arange(len(data)), data.counts)
         self.setting = data.setting[self.rows]
@@ -61,7 +61,13 @@ class Screen:
 
         start = part * self.words
         self.planes[..., start : start + self.words] = 0
-        compiled.pack(np.ascontiguousarray(outcomes), rows, start + self._word, self._bit, self.planes)
+        compiled.pack(
+            np.ascontiguousarray(outcomes, np.uint8),
+            rows,
+            start + self._word,
+            self._bit,
+            self.planes,
+        )
 
     def compare(self, supports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the two sets of shots differ on each support: in σ, and as χ² above its mean."""

@@ -6,11 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.solvers.likelihood.models.noise import AnyChannel, Channels, Depolarizing, depolarizing
+from torchqst.solvers.likelihood.models.noise import (
+    AnyChannel,
+    Channels,
+    Depolarizing,
+    depolarizing,
+)
 from torchqst.solvers.likelihood.models.purification import Isometries
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.tensor import PurifiedMPO
-from torchqst.tensor.purified import double
+from torchqst.tensor.doubling import double, shell_order
 
 #: The depolarising rate from which a fit starts, where nothing is known of the noise.
 FIRST_RATE = 0.03
@@ -57,7 +62,9 @@ class Model:
         )
         # The identity on each bond, of norm 1, as a vector on the doubled bond.
         present = self.isometries.present
-        self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(1)
+        self._identities = present.new_zeros(len(present), self.size.kappa**2)
+        diagonal = shell_order(self.size.kappa).diagonal().tolist()
+        self._identities[:, diagonal] = present / present.sum(1, keepdim=True).sqrt()
 
     def cores(self, x: Tensor) -> Tensor:
         """The right-isometric cores (n, κ, d, K, κ) of the state, channels included."""
@@ -69,18 +76,19 @@ class Model:
         folded = operators.transpose(1, 2).reshape(n, 1, -1, d) @ cores.flatten(3)
         return folded.view(n, kappa, d, -1, kappa)
 
-    def train(self, x: Tensor) -> Tensor:
+    def train(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """The state as a stacked real train, through which autograd takes the gradient back."""
-        return double(self.cores(x))
+        return double(self.cores(x), self.size.bonds, dtype)
 
     def correlation(self, train: Tensor) -> Tensor:
         """The penalty: the squared norm of all that the site maps take from or put on a bond.
 
         It is 0 only for a product state, and leaves the one-site states free.
         """
-        plain = self._identities[:-1, None] @ train.flatten(2)
-        plain = plain.view(len(train), train.shape[2], -1) @ self._identities[1:, :, None]
-        return train.square().sum() - plain.square().sum()
+        identities = self._identities.to(train.dtype)
+        plain = identities[:-1, None] @ train.flatten(2)
+        plain = plain.view(len(train), train.shape[2], -1) @ identities[1:, :, None]
+        return train.square().sum(dtype=torch.float64) - plain.square().sum(dtype=torch.float64)
 
     def purification(self, x: Tensor) -> PurifiedMPO:
         bonds = self.size.bonds
@@ -92,8 +100,12 @@ class Model:
     def chain(self, x: Tensor) -> Chain:
         bonds, own = self.size.bonds, self.isometries.count
         padded = self.isometries.cores(x[:own]).cpu().numpy()
-        cores = [c[:left, :, :, :right] for c, left, right in zip(padded, bonds, bonds[1:], strict=False)]
-        return Chain(cores, self.channels.operators(x[own:]).cpu().numpy() if self.channels else None)
+        cores = [
+            c[:left, :, :, :right] for c, left, right in zip(padded, bonds, bonds[1:], strict=False)
+        ]
+        return Chain(
+            cores, self.channels.operators(x[own:]).cpu().numpy() if self.channels else None
+        )
 
     def parameters(self, start: Chain, spread: float, rng: np.random.Generator) -> Tensor:
         """Parameters near `start`, with entries of size `spread` for what it lacks."""
