@@ -49,8 +49,9 @@ def main() -> None:
         return device.run(circuits, shots=shots, seed_simulator=int(rng.integers(2**31))).result()
 
     povm = qst.povms.pauli(args.qubits, bases="periodic", period=3)
-    results = run(io.measurement_circuits(circuit, povm), args.shots)
-    calibration = run(io.calibration_circuits(circuit, povm), args.calibration_shots)
+    circuits = io.device_circuits(circuit, povm, device)
+    results = run(circuits.measurement, args.shots)
+    calibration = run(circuits.calibration, args.calibration_shots)
     confusion = io.readout_from_qiskit(calibration)
 
     target = io.state_from_qiskit(circuit)

@@ -75,6 +75,7 @@ def test_two_by_two_numbers_are_a_matrix_if_they_can_be(tmp_path):
         ("00 .7\n01 0\n10 0\n11 .7", "norm"),
         ("0.6\n0.8\n0", "not a power"),
         ("0.6\n0.8o", "line 2: expected a number"),
+        ("0.6\n(0.8)", "line 2.*negative number"),
         ("0.6\nnan", "NaN"),
         ("imag real\n.6 0\n0 .8", "real parts first"),
         ("[0.5 0.5 ... 0.5 0.5]", "left entries out"),
@@ -190,3 +191,21 @@ def test_what_is_no_state_warns_and_becomes_one():
         assert values[0] > -1e-12 and values.sum() == pytest.approx(1)
     _, (notice,) = read_target(qst.MPO.product([np.diag([1.1, -0.1])] * 20))
     assert "purity is above 1" in notice.message
+
+
+@pytest.mark.parametrize(
+    "name", ["bell.qasm", "bell_stabilizers.txt", "psi_target.txt", "rho_target.npz", "psi3.npy"]
+)
+def test_a_damaged_file_gives_a_state_or_a_message(tmp_path, name):
+    rng, content, refused = np.random.default_rng(0), (FILES / name).read_bytes(), 0
+    for _ in range(150):
+        start = rng.integers(len(content))
+        junk = bytes(
+            rng.choice(list(b"0123456789-+.,;()[]{}@$ejXYZq \n\xff"), rng.integers(3)).tolist()
+        )
+        (tmp_path / name).write_bytes(content[:start] + junk + content[start + rng.integers(3) :])
+        try:
+            assert matrix(read_target(tmp_path / name)[0]).trace() == pytest.approx(1)
+        except InputError:
+            refused += 1
+    assert refused > 20

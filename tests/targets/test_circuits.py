@@ -170,6 +170,7 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
         (f"rx({'(' * 5000}1{')' * 5000}) q[0];", "nested deeper"),
         (DOUBLING + "g35 q[0];", "limit of 2,000,000 words"),
         ("for int i in [0:1000000000] { x q; }", "limit of 2,000,000 words"),
+        ("for int i in [0:9999] { for int j in [0:9999] { x q; } }", "limit of 2,000,000 words"),
         ("pow(1000000000) @ x q[0];", "limit of 2,000,000 words"),
         ("qubit[20] r; ctrl(9) @ x " + ",".join(f"r[{i}]" for i in range(10)) + ";", "8 qubits"),
         ("qubit[9000] r; cx q[0], r;", "too distant"),

@@ -63,6 +63,7 @@ def stabilizer(generators: Iterable[str]) -> PurifiedMPO:
     for index, text in enumerate(generators):
         sign, body = _signed(text)
         if _DENSE.fullmatch(body):
+            _check_size(len(body), letters)
             lengths.add(len(body))
             sites = {found.start(): found[0] for found in re.finditer("[XYZ]", body)}
         elif _SPARSE.fullmatch(body):

@@ -13,14 +13,15 @@ _MOST_CHARACTERS = 64_000_000
 _MOST_NUMBERS = 2**21
 _MOST_TITLE_LINES = 10
 
-_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_REAL = r"(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?\d++)?"
 _UNIT = r"\*? ?(?:im|i|j)\b"
 # In "0.5 - 0.1i" and NumPy's "0.5  -0.1j", spaces do not part two numbers.
 _SPACED = re.compile(rf"(?<=[\d.]) *+([+-]) *+({_REAL}){_UNIT}")
 _IMAGINARY = re.compile(rf"(?<=[\d.]){_UNIT}")
 _LONE_UNIT = re.compile(r"(?<![\w.])i\b")
-_REAL_THEN_IMAGINARY = re.compile(r"(?<![a-z])re(al)?(?![a-z]).*(?<![a-z])im", re.IGNORECASE)
-_IMAGINARY_THEN_REAL = re.compile(r"(?<![a-z])im.*(?<![a-z])re(al)?(?![a-z])", re.IGNORECASE)
+_IMAGINARY_FIRST = re.compile(
+    r"(?i)\W{0,9}im(ag|aginary)?(?![a-z]).{0,40}(?<![a-z])re(al)?(?![a-z])"
+)
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
@@ -33,14 +34,14 @@ def content_lines(text: str) -> list[tuple[int, str]]:
     kept: list[tuple[int, str]] = []
     titles = 0
     for number, line in enumerate(text.split("\n"), 1):
+        if not kept and _IMAGINARY_FIRST.match(line):
+            raise InputError(f"line {number}: put the column of real parts first.")
         data, mark, rest = line.partition("#")
         line = re.sub("[\"']", "", data if mark and is_comment(mark + rest) else line)
         if not line.strip(" \t,;"):
             continue
         if kept or titles == _MOST_TITLE_LINES or not _is_title(line):
             kept.append((number, line.strip()))
-        elif _IMAGINARY_THEN_REAL.match(line.strip()) and not _REAL_THEN_IMAGINARY.match(line):
-            raise InputError(f"line {number}: put the column of real parts first.")
         else:
             titles += 1
     if not kept:
@@ -76,6 +77,12 @@ def table(lines: list[tuple[int, str]]) -> np.ndarray:
     if not bracketed and "." not in whole and re.search(r"[;\t]|,\d\d", whole):
         whole = re.sub(r"(?<=\d),(?=\d)", ".", whole)
     whole = re.sub(r"\b(array|tensor)\(|dtype=[\w.]+", "", whole)
+    if bare := re.search(rf"\( *{_REAL} *\)", whole):
+        number, _ = lines[whole.count("\n", 0, bare.start())]
+        raise InputError(
+            f"line {number}: {shown(bare[0])} may stand for a negative number. Write it with its "
+            "sign, and without brackets."
+        )
     whole = _IMAGINARY.sub("j", _LONE_UNIT.sub("1j", _SPACED.sub(r"\1\2j", whole)))
     by_line = not bracketed or ("," not in whole and whole.count("[") == 1)
     rows: list[list[complex]] = [[]]

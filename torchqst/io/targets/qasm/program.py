@@ -74,6 +74,8 @@ class _Program:
         self._read_into: dict[int, int] = {}
         # How many of the modifiers now in force would show a gate's global phase.
         self._phase_shows = 0
+        # How often the loops now running will still come to the present statement.
+        self._rounds_left = 1
         self._global = _Scope(ChainMap(dict(CONSTANTS)), self._qubits)
         if tokens.accept("OPENQASM"):
             if not re.fullmatch(r"[23](\.\d+)?", version := tokens.take()):
@@ -281,9 +283,12 @@ class _Program:
         tokens.expect("in")
         values = self._set(scope) if tokens.peek() == "{" else self._indices(scope, 0)
         body = self._block()
-        tokens.afford(len(values) * self._steps(body))
-        for value in values:
+        outer = self._rounds_left
+        tokens.afford(outer * len(values) * self._steps(body))
+        for done, value in enumerate(values):
+            self._rounds_left = outer * (len(values) - done)
             self._run(body, _Scope(scope.values.new_child({name: value}), scope.qubits))
+        self._rounds_left = outer
 
     def _define(self) -> None:
         tokens = self._tokens
