@@ -174,9 +174,8 @@ def _moved_qubits(results: Any) -> tuple[Notice, ...]:
     """Aer's jobs keep their circuits, which show whether each was laid out on its own."""
     layouts = set()
     for job in results if isinstance(results, list | tuple) else [results]:
-        for circuit in (
-            job.circuits() if hasattr(job, "circuits") and hasattr(job, "result") else ()
-        ):
+        is_aer = type(job).__name__ == "AerJob"
+        for circuit in (job.circuits() or ()) if is_aer else ():
             own = {bit for bits in circuit.cregs if bits.name == REGISTER for bit in bits}
             read = {
                 (circuit.find_bit(step.clbits[0]).index, circuit.find_bit(step.qubits[0]).index)
