@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -140,10 +139,8 @@ def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:
     source: Path | State = Path(name)
     if (node := targets.named_state(config)) is not None:
         source = as_mps(_build_state(config | {"state": node, "n": data.n, "d": data.d}))
-    elif not Path(name).suffix and not os.path.exists(os.path.expanduser(name)):
-        raise InputError(
-            f"target '{name}' is neither a file nor one of {', '.join(targets.names())}."
-        )
+    else:
+        targets.check_file(name)
     return read_target(
         source,
         n=data.n,

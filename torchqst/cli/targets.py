@@ -1,18 +1,20 @@
 """What `target=NAME` stands for."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from torchqst.cli.hydra.paths import CONF
+from torchqst.cli.hydra.target_keys import UNCHANGED, names
 from torchqst.errors import InputError
 
-#: The keys that apply to any state, with the values that leave it as it is.
-UNCHANGED = {"rotate": False, "noise": 0.0, "channel": "depolarizing"}
 
-
-def names() -> list[str]:
-    return [path.stem for path in sorted((CONF / "state").glob("*.yaml")) if path.stem != "file"]
+def check_file(name: str) -> None:
+    """Refuse what is more likely a mistyped name than a missing file."""
+    if not Path(name).suffix and not os.path.exists(os.path.expanduser(name)):
+        raise InputError(f"target '{name}' is neither a file nor one of {', '.join(names())}.")
 
 
 def named_state(config: dict[str, Any]) -> dict[str, Any] | None:

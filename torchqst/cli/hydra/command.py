@@ -31,6 +31,7 @@ from torchqst.cli.hydra import mistakes
 from torchqst.cli.hydra.overrides import key_of, tidy
 from torchqst.cli.hydra.paths import CONF
 from torchqst.cli.hydra.resolvers import register_resolvers
+from torchqst.cli.hydra.target_keys import with_target_group
 from torchqst.errors import InputError, QSTError
 
 _COMPLAINTS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
@@ -118,6 +119,8 @@ class Command:
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config, with its `hydra` node."""
+        with self._explained(overrides):
+            overrides = with_target_group(overrides)
         with self._explained(overrides):
             config = self.hydra.compose_config(self._config_name, list(overrides), RunMode.RUN)
         for override in overrides:
