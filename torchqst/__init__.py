@@ -1,18 +1,28 @@
 """Quantum state tomography of qubit and qudit chains with matrix product operators."""
 
-from importlib.metadata import version
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-from torchqst import _compat, states
-from torchqst.api import reconstruct
+from torchqst import _compat
 from torchqst.errors import DivergenceError, InputError, QSTError
-from torchqst.io import load_state, load_target, read_measurements, save_state, write_measurements
-from torchqst.measurement import Counts, povms, simulate
-from torchqst.result import Result
-from torchqst.solvers import MLE, PGD, PSGD
-from torchqst.tensor import MPO, PurifiedMPO
 
-__version__ = version("torchqst")
-_compat.install()
+if TYPE_CHECKING:
+    from torchqst import states
+    from torchqst.api import reconstruct
+    from torchqst.io import (
+        load_state,
+        load_target,
+        read_measurements,
+        save_state,
+        write_measurements,
+    )
+    from torchqst.measurement import Counts, povms, simulate
+    from torchqst.result import Result
+    from torchqst.solvers import MLE, PGD, PSGD
+    from torchqst.tensor import MPO, PurifiedMPO
+
+    __version__: str
 
 __all__ = [
     "MLE",
@@ -35,3 +45,37 @@ __all__ = [
     "states",
     "write_measurements",
 ]
+
+# torch takes seconds to import and `torchqst --help` has no use for it, so these names and the
+# subpackages are imported on first use.
+_NAMES = {
+    "api": ("reconstruct",),
+    "io": ("load_state", "load_target", "read_measurements", "save_state", "write_measurements"),
+    "measurement": ("Counts", "povms", "simulate"),
+    "result": ("Result",),
+    "solvers": ("MLE", "PGD", "PSGD"),
+    "tensor": ("MPO", "PurifiedMPO"),
+}
+
+_compat.install()
+
+
+def _find(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(__import__(f"{__name__}.{module}", fromlist=[name]), name)
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker would accept any name
+
+    def __getattr__(name: str) -> Any:
+        globals()[name] = found = _find(name)
+        return found
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, *_NAMES, "__version__", "analysis", "report"})

@@ -53,6 +53,13 @@ def launched_as() -> tuple[str | None, int]:
         ("slurm", "SLURM_NTASKS", "SLURM_PROCID"),
     ):
         with suppress(KeyError, ValueError):
-            if int(os.environ[size]) > 1:
+            if int(os.environ[size]) > 1 and (launcher != "slurm" or _started_by_srun()):
                 return launcher, int(os.environ[rank])
     return None, 0
+
+
+def _started_by_srun() -> bool:
+    """A batch script and an interactive shell have SLURM_NTASKS too, but run only once."""
+    step = int(os.environ.get("SLURM_STEP_ID", -1))
+    # The highest numbers are Slurm's own: the batch step, the interactive step and others.
+    return 0 <= step < 0xFFFFFFF0 and "SLURM_PTY_PORT" not in os.environ

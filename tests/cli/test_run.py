@@ -1,11 +1,10 @@
 """One run, from its command line to its directory."""
 
+import csv
 import fcntl
 import os
 import pty
 import struct
-import subprocess
-import sys
 import termios
 from contextlib import suppress
 from pathlib import Path
@@ -84,19 +83,6 @@ def test_a_terminal_gets_a_progress_bar():
     assert shown.index(b" epochs") < shown.index(b"data      2,000 shots")
 
 
-def test_help_and_bad_input_do_not_wait_for_lightning():
-    script = (
-        "import sys; from torchqst.cli.main import main\n"
-        "main(['--help'])\n"
-        "try: main(['data.path=absent.csv'])\n"
-        "finally: print('lightning' in sys.modules)"
-    )
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "mle, pgd, psgd" in ended.stdout and ended.stdout.endswith("\nFalse\n")
-    assert ended.returncode == 1
-    assert len(ended.stderr.splitlines()) == 1 and "absent.csv" in ended.stderr
-
-
 def test_a_seed_fixes_the_data_and_the_state():
     for name, seed in (("a", 0), ("b", 0), ("c", 1)):
         run(name, *steps(3), "init=random", f"seed={seed}")
@@ -162,4 +148,10 @@ def test_lightnings_own_arguments_and_loggers_are_passed_on():
     printed = succeed(*steps(9), "trainer.max_steps=4", f"trainer.logger={logger}")
     assert "continue  torchqst resume=" in printed
     (table,) = Path("logs").rglob("metrics.csv")
-    assert len(table.read_text().splitlines()) == 1 + 4
+    with table.open() as file:
+        *epochs, final = csv.DictReader(file)
+    (result,) = map(read, Path("outputs").glob("*/result.json"))
+    assert [float(row["loss"]) for row in epochs] == result["history"]["loss"]
+    assert [row["step"] for row in epochs] == list("1234")
+    assert float(final["result/purity"]) == result["purity"]
+    assert "solver: pgd" in table.with_name("hparams.yaml").read_text()

@@ -30,7 +30,7 @@ def two_ranks(launcher="torchrun"):
     own = {
         "torchrun": "WORLD_SIZE=2 LOCAL_WORLD_SIZE=2 RANK={0} LOCAL_RANK={0}",
         "two nodes": "SLURM_NTASKS=2 SLURM_NTASKS_PER_NODE=1 SLURM_NNODES=2 SLURM_PROCID={0} "
-        "SLURM_NODEID={0} SLURM_LOCALID=0",
+        "SLURM_NODEID={0} SLURM_LOCALID=0 SLURM_STEP_ID=0",
     }[launcher]
     return [shared | dict(v.split("=") for v in own.format(rank).split()) for rank in (0, 1)]
 

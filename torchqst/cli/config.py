@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from hydra._internal.utils import _locate
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchqst import io, states, validate
 from torchqst.cli import inputs
+from torchqst.cli.extensions import find_target
 from torchqst.cli.hydra.paths import CONF
 from torchqst.cli.hydra.resolvers import register_resolvers
 from torchqst.errors import InputError
@@ -66,10 +66,7 @@ def build(config: Config, group: str, **context: Any) -> Any:
     """Call a group's `_target_` with the group's keys, and with the `context` that it takes."""
     arguments = dict(config[group])
     target = arguments.pop("_target_")
-    try:
-        function = _locate(target)  # get_object would log its error as well as raise it
-    except (ImportError, ValueError, TypeError, AttributeError):
-        raise InputError(f"{group}._target_: {target!r} cannot be imported.") from None
+    function = find_target(f"{group}._target_", target)
     accepted = inspect.signature(function).parameters
     for key in arguments:
         if key not in accepted:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import matplotlib.image
 import matplotlib.style
 from matplotlib.figure import Figure
 
@@ -59,16 +58,6 @@ def write_page(
     with atomic_write(path) as file:
         file.write(page.encode(errors="replace"))
     return pictures
-
-
-def log_pictures(pictures: list[Picture], writer: Any, step: int) -> None:
-    """Hand the pictures to a TensorBoard writer. Another logger's experiment is left alone."""
-    if not hasattr(writer, "add_image"):
-        return
-    for picture in pictures:
-        pixels = matplotlib.image.imread(io.BytesIO(picture.png))[..., :3]
-        writer.add_image(f"report/{picture.name}", pixels, step, dataformats="HWC")
-    writer.flush()
 
 
 def _number(value: float | None, digits: int = 4) -> str:

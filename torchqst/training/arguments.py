@@ -1,6 +1,5 @@
 """The config group `trainer`: the arguments of Lightning's Trainer, checked for these fits."""
 
-import difflib
 import inspect
 import re
 import typing
@@ -40,9 +39,7 @@ def check_names(arguments: dict[str, Any]) -> None:
     known = inspect.signature(lightning.Trainer).parameters
     for key, value in arguments.items():
         if key not in known:
-            close = difflib.get_close_matches(key, known, 1)
-            hint = f" Did you mean trainer.{close[0]}?" if close else ""
-            raise InputError(f"trainer.{key} is no argument of Lightning's Trainer.{hint}")
+            raise InputError(f"trainer.{key} is no argument of Lightning {lightning.__version__}.")
         if key in _FIXED and value != known[key].default:
             raise InputError(f"trainer.{key} cannot be set: {_FIXED[key]}.")
         kinds = _members(known[key].annotation)

@@ -1,14 +1,10 @@
 """The DataModule."""
 
-from collections.abc import Iterator
-from itertools import chain, pairwise
-from typing import Any
+from collections.abc import Iterable
 
 import lightning
 
 from torchqst.training.module import Step, TomographyModule
-
-_END: Any = object()
 
 
 class SolverDataModule(lightning.LightningDataModule):
@@ -21,15 +17,5 @@ class SolverDataModule(lightning.LightningDataModule):
         super().__init__()
         self._module = module
 
-    def train_dataloader(self) -> "_Steps":
-        return _Steps(self._module)
-
-
-class _Steps:
-    def __init__(self, module: TomographyModule) -> None:
-        self._module = module
-
-    def __iter__(self) -> Iterator[Step]:
-        if not self._module.solver.done:
-            for batch, following in pairwise(chain(self._module.solver.batches(), [_END])):
-                yield Step(batch, ends_epoch=following is _END)
+    def train_dataloader(self) -> Iterable[Step]:
+        return self._module.train_dataloader()

@@ -5,20 +5,19 @@ that a killed run logged after its last checkpoint. So the records are appended 
 """
 
 import io
+import struct
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import lightning
-import numpy as np
 from lightning.pytorch.loggers import Logger
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import image
 
 from torchqst.errors import QSTError
 from torchqst.io.atomic import atomic_write, writing
@@ -34,17 +33,12 @@ class EventLog(Logger, lightning.Callback):
     A resumed run writes its history afresh, so that each epoch is in the log once.
     """
 
-    name = "torchqst"
+    name = ""
     version = ""
 
-    def __init__(self, directory: Path, hyperparameters: Mapping[str, object]) -> None:
+    def __init__(self, directory: Path) -> None:
         super().__init__()
         self._directory = directory
-        self._hyperparameters = {
-            name: value if isinstance(value, int | float) else str(value)
-            for name, value in hyperparameters.items()
-            if value is not None
-        }
         self._path: Path | None = None
         self._pending: list[Event] = []
         self._due = 0.0
@@ -55,7 +49,7 @@ class EventLog(Logger, lightning.Callback):
         now, earlier = time.time(), list(self._directory.glob(_NAME.format("*")))
         start = module.times[0] if module.times else now
         # With no list of columns given, TensorBoard shows those of all the runs that it finds.
-        summary = hparams_pb(self._hyperparameters, str(self._directory), start)
+        summary = hparams_pb(dict(module.hparams), str(self._directory), start)
         events = [
             Event(wall_time=start, file_version="brain.Event:2"),
             Event(wall_time=start, summary=summary),
@@ -85,16 +79,16 @@ class EventLog(Logger, lightning.Callback):
             self._pending.append(_scalars(metrics, step or 0, time.time()))
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """They were given at the start; the module has none of Lightning's kind."""
+        """`on_fit_start` writes them, as the head of a new file."""
 
-    @property
-    def experiment(self) -> Self:
-        """As much of a SummaryWriter as the report needs: `add_image` and `flush`."""
-        return self
-
-    def add_image(self, tag: str, pixels: np.ndarray, step: int, dataformats: str = "CHW") -> None:
-        summary = image(tag, pixels, dataformats=dataformats)
+    def add_png(self, tag: str, png: bytes, step: int) -> None:
+        width, height = struct.unpack_from(">II", png, 16)
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        summary = Summary(value=[Summary.Value(tag=tag, image=image)])
         self._pending.append(Event(wall_time=time.time(), step=step, summary=summary))
+
+    def save(self) -> None:
+        self.flush()
 
     def flush(self) -> None:
         """Append what was logged, all or nothing."""

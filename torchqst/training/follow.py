@@ -20,7 +20,9 @@ def follow(rank: int) -> None:
     job = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_leave_with_the_first, daemon=True).start()
     silence_lightning()
-    module = TomographyModule(job["problem"], job["method"], fingerprint=job["fingerprint"])
+    module = TomographyModule(
+        job["problem"], job["method"], target=job["target"], fingerprint=job["fingerprint"]
+    )
     trainer = make_trainer(Path(), environment=OneMachine(rank, job["store"]), **job["arguments"])
     sys.stdout.buffer.write(READY)
     sys.stdout.flush()

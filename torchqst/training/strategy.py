@@ -13,11 +13,11 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
-from lightning.pytorch.strategies import DDPStrategy
 
 from torchqst.devices import launched_as, threads_each
 from torchqst.errors import InputError
 from torchqst.training.followers import Followers
+from torchqst.training.internals import BareDDP
 from torchqst.training.module import TomographyModule
 
 
@@ -59,7 +59,7 @@ def find_environment(devices: int, nodes: int) -> ClusterEnvironment:
     return environment
 
 
-class RowSharding(DDPStrategy):
+class RowSharding(BareDDP):
     """Every process holds the whole state; the solvers sum over rows through `ProcessGroup`.
 
     There are no parameters for DistributedDataParallel to wrap. Lightning's own launcher would
@@ -75,15 +75,12 @@ class RowSharding(DDPStrategy):
         self._threads = torch.get_num_threads()
         self._failed = False
 
-    def _configure_launcher(self) -> None:
-        self._launcher = None
-
-    def configure_ddp(self) -> None:
-        """There is nothing to wrap."""
-
     def setup_distributed(self) -> None:
         environment = self.cluster_environment
         if not isinstance(environment, OneMachine):
+            # Unless the launcher has bound this process to its own cores, torch takes them all.
+            share = max(1, (os.cpu_count() or 1) // self.num_processes)
+            torch.set_num_threads(min(threads_each(1), share))
             return super().setup_distributed()
         self.set_world_ranks()
         if environment.store is None:
@@ -95,7 +92,7 @@ class RowSharding(DDPStrategy):
         if loopback is not None:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
         dist.init_process_group(
-            self._get_process_group_backend(),
+            self.backend,
             store=dist.FileStore(environment.store, self.world_size),
             rank=self.global_rank,
             world_size=self.world_size,
@@ -110,6 +107,7 @@ class RowSharding(DDPStrategy):
         self._followers.start(
             problem=module.problem,
             method=module.method,
+            target=module.target,
             fingerprint=module.fingerprint,
             arguments=self._arguments,
             store=store,

@@ -9,12 +9,13 @@ from typing import Any, Literal
 import lightning
 import torch.distributed as dist
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from torchqst.errors import InputError, QSTError
 from torchqst.training.arguments import check_arguments, check_objects
-from torchqst.training.data import SolverDataModule
+from torchqst.training.internals import leave_signals_alone
 from torchqst.training.module import TomographyModule
 from torchqst.training.progress import ProgressBar
 from torchqst.training.strategy import OneMachine, RowSharding, find_environment
@@ -50,7 +51,8 @@ def make_trainer(
     The trainer writes no files and handles no signals: see `Checkpoints`, `EventLog`, `StopWhen`.
     """
     given, arguments = arguments, check_arguments(arguments)
-    arguments.update(enable_checkpointing=False, default_root_dir=directory)
+    saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
+    arguments.update(enable_checkpointing=saves, default_root_dir=directory)
     check_objects("callbacks", callbacks, lightning.Callback)
     check_objects("logger", logger or [], Logger)
     devices, nodes = arguments["devices"], arguments["num_nodes"]
@@ -61,7 +63,9 @@ def make_trainer(
     try:
         if count * nodes > 1:
             environment = environment or find_environment(count, nodes)
-            own["strategy"] = RowSharding(environment, given)
+            # These ask all the processes before they act, so each process needs them.
+            shared = [c for c in callbacks if isinstance(c, Checkpoint | EarlyStopping)]
+            own["strategy"] = RowSharding(environment, given | {"callbacks": shared})
         else:
             own["plugins"] = [OneMachine()]  # also as one of many tasks of a Slurm job
         trainer = lightning.Trainer(
@@ -73,16 +77,23 @@ def make_trainer(
         raise
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"trainer: {' '.join(str(error).split())}") from error
-    # Lightning answers SIGTERM with a broadcast, which can land between the halves of a sum.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    leave_signals_alone(trainer)
     return trainer
 
 
 def fit(trainer: lightning.Trainer, module: TomographyModule) -> None:
     """Run `module` until its solver is done, or `trainer` stops it."""
     try:
-        trainer.fit(module, datamodule=SolverDataModule(module))
-    except RuntimeError as error:
+        trainer.fit(module)
+    except (RuntimeError, MisconfigurationException) as error:
+        logged = {name for epoch in module.history for name in epoch}
+        for callback in (*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks):
+            name = getattr(callback, "monitor", None)
+            if name is not None and name not in logged and name in str(error):
+                raise InputError(
+                    f"trainer.callbacks: {type(callback).__name__} monitors '{name}', but the fit "
+                    f"has logged {', '.join(sorted(logged)) or 'no whole epoch'}."
+                ) from error
         if isinstance(error, dist.DistError) or "gloo" in str(error).lower():
             reason = str(error).splitlines()[0].rpartition("] ")[2].partition(". ")[0]
             raise QSTError(f"lost contact with another process of the fit: {reason}.") from error

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.utils import run_job
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchqst.cli.config import resolve_job, resolve_key
 from torchqst.cli.hydra import overrides
 from torchqst.cli.hydra.command import Command
+from torchqst.cli.hydra.internals import returned
 from torchqst.cli.run.directory import RECORD, SWEEP_RECORD, fresh, removed_if_empty
 from torchqst.cli.run.record import Origin, Record
 from torchqst.cli.run.runner import is_follower, resume_command, run
@@ -32,7 +32,8 @@ def dispatch(command: Command) -> None:
         # Resuming a run that has reached its limit can only mean going beyond it.
         limited = isinstance(saved, Record) and saved.status == "limited"
         command.overrides = overrides.inherit(saved.overrides, typed, lift_limits=limited)
-        command.sources, cwd = saved.sources | command.sources, saved.cwd
+        command.add_sources(saved.sources)
+        cwd = saved.cwd
         if command.multirun and not is_sweep:
             raise InputError(f"{source} holds one run and no sweep: leave out -m.")
         command.multirun = is_sweep
@@ -114,21 +115,21 @@ def _run_one(command: Command, composed: DictConfig, source: Path | None) -> Non
     with _directory(command, composed, "run", source) as directory:
         composed.hydra.run.dir = overrides.literal(directory)
         composed.hydra.job.chdir = False
-        callbacks = Callbacks(composed)
+        context = command.configs.context(composed)
+        callbacks = context.callbacks
         callbacks.on_run_start(config=composed, config_name=composed.hydra.job.config_name)
         job = run_job(
             task_function=lambda _: run(config, directory, record=record, signals=signals),
             config=composed,
             job_dir_key="hydra.run.dir",
             job_subdir_key=None,
-            hydra_context=HydraContext(command.hydra.config_loader, callbacks),
+            hydra_context=context,
         )
         callbacks.on_run_end(
             config=composed, config_name=composed.hydra.job.config_name, job_return=job
         )
-        if isinstance(job._return_value, Exception):
-            raise job._return_value
-    print(f"{job.return_value}\nfiles     {directory}")
+        result = returned(job)
+    print(f"{result}\nfiles     {directory}")
     if record.status == "interrupted":
         raise Interrupted(signals.received, f"Continue with {resume_command(directory)}")
     if record.status == "limited":

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from hydra.core.global_hydra import GlobalHydra
 
 from torchqst.cli.hydra.command import Command
+from torchqst.cli.process import print_any_text
 from torchqst.cli.run.signals import Interrupted
 from torchqst.errors import QSTError
 
@@ -15,6 +16,7 @@ def execute(
     name: str, config_name: str, action: Callable[[Command], None], argv: Sequence[str] | None
 ) -> None:
     """Run a command. What the user can mend ends it with one message and no traceback."""
+    print_any_text()
     try:
         command = Command(name, config_name, argv)
         if not command.inform():

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from torchqst.cli.commands.execute import execute
 from torchqst.cli.hydra.command import Command
+from torchqst.cli.hydra.overrides import key_of
+from torchqst.cli.process import long_import
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -11,7 +13,10 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _dispatch(command: Command) -> None:
-    from torchqst.cli.commands.dispatch import dispatch  # not needed for --help
+    if "resume" not in map(key_of, command.overrides):  # else the run's own keys are needed
+        command.check()
+    with long_import():
+        from torchqst.cli.commands.dispatch import dispatch
 
     dispatch(command)
 

@@ -1,78 +1,22 @@
 """The `torchqst-simulate` command."""
 
-import os
-import shlex
 from collections.abc import Sequence
 
-from torchqst import io, validate
 from torchqst.cli.commands.execute import execute
-from torchqst.cli.config import Config, make_experiment, resolve_job
 from torchqst.cli.hydra.command import Command
-from torchqst.errors import InputError
-from torchqst.measurement import POVM, simulate
+from torchqst.cli.process import long_import
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    execute("torchqst-simulate", "simulate", _simulate_all, argv)
+    execute("torchqst-simulate", "simulate", _simulate, argv)
 
 
-def _simulate_all(command: Command) -> None:
-    command.refuse_sweep()
-    composed = [command.compose(job) for job in command.grid(command.overrides)]
-    configs = [resolve_job(config) for config in composed]
-    _check_outputs(configs)
-    for config, whole in zip(configs, composed, strict=True):
-        print(_simulate(config, whole.hydra.runtime.choices["povm"]))
+def _simulate(command: Command) -> None:
+    command.check()
+    with long_import():
+        from torchqst.cli.commands.simulations import simulate_all
 
-
-def _check_outputs(configs: list[Config]) -> None:
-    seen = set()
-    for config in configs:
-        if config["out"] is None:
-            raise InputError("out: needs a value.")
-        overwrite = validate.flag("overwrite", config["overwrite"])
-        for name in (config["out"], config["state_out"]):
-            if name is None:
-                continue
-            path = os.path.realpath(os.path.expanduser(str(name)))
-            if path in seen:
-                raise InputError(
-                    f"{name} would be written twice. Give each file a name of its own; with -m, "
-                    "as in 'out=counts_${seed}.csv'."
-                )
-            if os.path.exists(path) and not overwrite:
-                raise InputError(f"{name} exists. Choose another name, or pass overwrite=true.")
-            seen.add(path)
-
-
-def _simulate(config: Config, povm_name: str) -> str:
-    out, state_out = str(config["out"]), config["state_out"]
-    state, povm = make_experiment(config)
-    io.check_writable(out, povm)
-    data = simulate(state, povm, config["shots"], seed=config["seed"])
-    arguments = [f"data.path={out}"]
-    if not out.lower().endswith(".npz"):
-        arguments += _measurement_arguments(config, povm, povm_name)
-    if state_out is not None:
-        io.save_state(str(state_out), state)
-        arguments.append(f"target={state_out}")
-    io.write_measurements(out, data)
-    return f"wrote     {data}\nfit with  torchqst {shlex.join(arguments)}"
-
-
-def _measurement_arguments(config: Config, povm: POVM, name: str) -> list[str]:
-    """What a file of bare outcomes does not say about how they were measured."""
-    arguments = []
-    if povm.local is None or povm.local.labels is None:
-        arguments.append(f"povm={'local_sic' if name == 'auto' else name}")
-        options = {key: value for key, value in config["povm"].items() if key != "_target_"}
-        arguments += [f"povm.{key}={value}" for key, value in options.items() if value is not None]
-        arguments += [f"d={povm.d}"] if povm.d != 2 else []
-    readout = config["readout"]
-    if readout["path"] is not None:
-        arguments.append(f"readout.path={readout['path']}")
-        arguments += [f"readout.format={readout['format']}"] * (readout["format"] != "auto")
-    return arguments
+    simulate_all(command)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 
 from torchqst.cli.hydra.paths import CONF
+from torchqst.errors import InputError
 
 #: What people call the keys, going by the paper and by other tools.
 _ALIASES = {
@@ -26,6 +27,25 @@ _ALIASES = {
     "out": "hydra.run.dir",
     "output": "hydra.run.dir",
 }
+#: The arguments of Lightning's Trainer, by which a typo is found without importing it.
+TRAINER_KEYS = """
+    accelerator accumulate_grad_batches barebones benchmark callbacks check_val_every_n_epoch
+    default_root_dir detect_anomaly deterministic devices enable_autolog_hparams
+    enable_checkpointing enable_model_summary enable_progress_bar fast_dev_run
+    gradient_clip_algorithm gradient_clip_val inference_mode limit_predict_batches
+    limit_test_batches limit_train_batches limit_val_batches log_every_n_steps logger max_epochs
+    max_steps max_time min_epochs min_steps model_registry num_nodes num_sanity_val_steps
+    overfit_batches plugins precision profiler reload_dataloaders_every_n_epochs strategy
+    sync_batchnorm use_distributed_sampler val_check_interval
+""".split()  # noqa: SIM905
+
+
+def check_trainer_keys(keys: Iterable[str]) -> None:
+    for name in (key.split(".")[1] for key in keys if key.startswith("trainer.")):
+        if name not in TRAINER_KEYS:
+            close = difflib.get_close_matches(name, TRAINER_KEYS, 1)
+            hint = f" Did you mean trainer.{close[0]}?" if close else ""
+            raise InputError(f"trainer.{name} is no argument of Lightning's Trainer.{hint}")
 
 
 def flatten(config: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:

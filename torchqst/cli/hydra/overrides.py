@@ -1,16 +1,17 @@
 """Hydra's overrides, the KEY=VALUE arguments, as text."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
-from hydra.errors import HydraException
 
 from torchqst.errors import InputError
 
-_OUTPUTS = ("resume", "out", "state_out", "hydra.run.dir", "hydra.sweep.dir")
+OUTPUTS = ("resume", "out", "state_out", "hydra.run.dir", "hydra.sweep.dir")
 #: What ends a run before its solver does.
 LIMITS = ("trainer.max_epochs", "trainer.max_steps", "trainer.max_time")
 
@@ -26,12 +27,30 @@ def key_of(override: str) -> str:
 
 def quoted(key: str, text: object) -> str:
     """The override that gives `key` exactly `text`, whatever its characters mean to Hydra."""
-    return f"{key}={QuotedString(literal(text), Quote.single).with_quotes()}"
+    return f"{key}={quote(text)}"
+
+
+def quote(text: object) -> str:
+    return QuotedString(literal(text), Quote.single).with_quotes()
 
 
 def literal(text: object) -> str:
     """`text` as a config value in which nothing is interpolated."""
-    return str(text).replace("${", r"\${")
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", str(text))
+
+
+def literals(node: Any) -> Any:
+    """A resolved config as it must be written to be read back the same."""
+    if isinstance(node, dict):
+        return {key: literals(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [literals(value) for value in node]
+    return literal(node) if isinstance(node, str) else node
+
+
+def unescaped(value: object) -> str:
+    """The text of which `value` is the `literal`."""
+    return re.sub(r"(\\*)\1\\\$\{", r"\1${", str(value))
 
 
 def parse(override: str) -> Override:
@@ -44,43 +63,13 @@ def value_of(key: str, overrides: Iterable[str]) -> str | None:
     if given and given[-1].is_sweep_override():
         raise InputError(f"{key} takes one value and cannot be swept.")
     value = given[-1].value() if given else None
-    return None if value is None else str(value).replace(r"\${", "${")
-
-
-def tidy(override: str) -> str:
-    """An argument as typed, with a file's name quoted where Hydra would misread it."""
-    key, equals, value = override.partition("=")
-    if override.startswith("~") and not key_of(override).startswith(("hydra", "trainer.")):
-        raise InputError(f"'{override}': keys cannot be deleted; give the key a value, or null.")
-    if not equals and not override.startswith("~"):
-        if os.path.exists(override):
-            name = "resume" if os.path.isdir(override) else "data.path"
-            raise InputError(f"arguments are KEY=VALUE. Did you mean {name}={override}?")
-        raise InputError(f"arguments are KEY=VALUE, with no spaces, not '{override}'. See --help.")
-    if key == "+experiment":  # as Hydra's documentation writes it
-        return override[1:]
-    if key.lstrip("+").startswith("trainer."):  # any of Lightning's arguments, listed or not
-        return f"++{override.lstrip('+')}"
-    if names_input(key) or key in _OUTPUTS:
-        if not value:
-            raise InputError(f"{key} is empty; give it a path.")
-        if os.path.exists(value) or not _is_text(override):
-            return quoted(key, value)
-    return override
-
-
-def _is_text(override: str) -> bool:
-    try:
-        parsed = parse(override)
-    except HydraException:
-        return False
-    return parsed.is_sweep_override() or isinstance(parsed.value(), str | None)
+    return None if value is None else unescaped(value)
 
 
 def inherit(saved: Sequence[str], typed: Sequence[str], *, lift_limits: bool) -> list[str]:
     """The overrides of a resumed run: the earlier ones that still apply, then the new."""
     keys = {key_of(override) for override in typed}
-    dropped = {*keys, *_OUTPUTS, "overwrite", *(LIMITS if lift_limits else ())}
+    dropped = {*keys, *OUTPUTS, "overwrite", *(LIMITS if lift_limits else ())}
     # Choosing another option of a group drops what was set within the old one.
     groups = keys & {"trainer", "hydra/launcher"}
     replaced = tuple(f"{group.replace('/', '.')}." for group in groups)

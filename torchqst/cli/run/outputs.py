@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from omegaconf import OmegaConf
-
 from torchqst import io, validate
 from torchqst.analysis.quantities import parse_observables
 from torchqst.cli.config import Config
+from torchqst.cli.process import long_import
+from torchqst.cli.run.shown import as_yaml
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
 from torchqst.measurement import Counts
@@ -61,14 +61,24 @@ def write_outputs(
         with atomic_write(directory / "result.json") as file:
             file.write(f"{_dumps(summary)}\n".encode())
     if (_DEFAULTS | config["analysis"])["report"]:
-        # matplotlib takes most of a second to import.
-        from torchqst.report.page import log_pictures, write_page
-
-        path = directory / "report.html"
-        pictures = write_page(path, summary, result.state, OmegaConf.to_yaml(config))
-        if module.logger is not None:
-            log_pictures(pictures, getattr(module.logger, "experiment", None), len(module.history))
+        _write_report(directory, summary, result, config, module)
     return result
+
+
+def _write_report(
+    directory: Path,
+    summary: dict[str, Any],
+    result: Result,
+    config: Config,
+    module: "TomographyModule",
+) -> None:
+    with long_import():
+        from torchqst.report.page import write_page
+        from torchqst.training.events import EventLog
+
+    for picture in write_page(directory / "report.html", summary, result.state, as_yaml(config)):
+        if isinstance(module.logger, EventLog):
+            module.logger.add_png(f"report/{picture.name}", picture.png, len(module.history))
 
 
 def _dumps(value: Any, indent: str = "") -> str:

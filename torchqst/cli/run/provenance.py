@@ -6,26 +6,11 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchqst.measurement import Counts
 
 _PACKAGES = ("torchqst", "torch", "numpy", "scipy", "lightning", "hydra-core")
-
-
-def hash_data(data: Counts) -> str:
-    """SHA-256 of the counts as read, not as a file spelled them, and of their local effects."""
-    povm = data.povm
-    digest = hashlib.sha256(f"{povm.n} {povm.d} {povm.settings} {povm.base} {len(data)}".encode())
-    for array in (data.setting, data.counts):
-        digest.update(np.ascontiguousarray(array, "<i8").data)
-    digest.update(np.ascontiguousarray(data.outcomes, data.outcomes.dtype.newbyteorder("<")).data)
-    if (local := povm.local) is not None:
-        digest.update(local.choices.astype(local.choices.dtype.newbyteorder("<")).tobytes())
-        # The last digits of an effect differ between machines, and so does the sign of zero.
-        digest.update((local.effects.round(9) + 0j).astype("<c16").tobytes())
-    return digest.hexdigest()
 
 
 def hash_file(path: object) -> str | None:
@@ -41,6 +26,8 @@ def hash_file(path: object) -> str | None:
 
 
 def describe(data: Counts, seed: int, device: torch.device, processes: int) -> dict[str, Any]:
+    from torchqst.training.identity import hash_data  # its package imports Lightning
+
     return {
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
         "seed": seed,

@@ -109,11 +109,6 @@ class Record(Origin):
         }
         return fixed | self.files
 
-    @property
-    def hyperparameters(self) -> dict[str, Any]:
-        shown = {k: v for k, v in self.parameters.items() if not k.endswith("_target_")}
-        return {k: v for k, v in self.choices.items() if v != "default"} | shown
-
     def make_fingerprint(self) -> str:
         text = json.dumps([self.settings, self.provenance["data_sha256"]], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()

@@ -15,10 +15,14 @@ from omegaconf import OmegaConf
 from torchqst import validate
 from torchqst.api import make_problem
 from torchqst.cli.config import Config, build, load_data
+from torchqst.cli.extensions import make_importable
+from torchqst.cli.hydra.overrides import literals
+from torchqst.cli.process import long_import
 from torchqst.cli.run import provenance
 from torchqst.cli.run.directory import CHECKPOINT, RECORD, check_vacant, clear_results, locked
 from torchqst.cli.run.outputs import analysis_options, write_outputs
 from torchqst.cli.run.record import Record
+from torchqst.cli.run.shown import hyperparameters
 from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.devices import launched_as, threads_each
 from torchqst.errors import DivergenceError, InputError, QSTError
@@ -71,6 +75,7 @@ class _Run:
             check_vacant(directory, overwrite=self.overwrite)
         if "SLURM_CPUS_PER_TASK" in os.environ:
             torch.set_num_threads(threads_each(1))
+        make_importable(config, record.sources)
         method, schedule = build(config, "solver"), build(config, "schedule")
         data, target = load_data(config)
         problem = make_problem(
@@ -84,18 +89,18 @@ class _Run:
 
     def complete(self) -> Result | None:
         # Lightning takes seconds to import, so bad input is refused first.
-        from torchqst.training import TomographyModule
-        from torchqst.training.checkpoint import Checkpoints, load_checkpoint
-        from torchqst.training.events import EventLog
-        from torchqst.training.trainer import StopWhen, fit, make_trainer, silence_lightning
+        with long_import():
+            from torchqst.training import TomographyModule
+            from torchqst.training.checkpoint import Checkpoints, load_checkpoint
+            from torchqst.training.events import EventLog
+            from torchqst.training.trainer import StopWhen, fit, make_trainer, silence_lightning
 
         silence_lightning()
         directory, record, signals = self.directory, self.record, self.signals
         pipeline = self.pipeline
-        data, arguments = pipeline.problem.data, _instantiated(self.config["trainer"])
-        sizes = {"n": data.n, "d": data.d, "shots": data.shots}
+        arguments = _instantiated(self.config["trainer"])
         checkpoints = Checkpoints(directory / CHECKPOINT, every_seconds=self.interval)
-        events = EventLog(directory, record.hyperparameters | sizes)
+        events = EventLog(directory)
         callbacks = [StopWhen(signals.should_stop), *arguments.pop("callbacks", [])]
         if arguments.get("enable_checkpointing", True):
             callbacks.append(checkpoints)
@@ -109,6 +114,7 @@ class _Run:
             pipeline.method,
             target=pipeline.target,
             fingerprint=record.fingerprint,
+            hyperparameters=hyperparameters(self.config, record.choices, pipeline.problem.data),
         )
         module.provenance = record.provenance
         if is_follower(self.config):
@@ -122,8 +128,9 @@ class _Run:
                 with signals.deferring(checkpoints.rescue):
                     fit(trainer, module)
                 result, record.status = self._write_outputs(module)
-                events.log_metrics(_final_scalars(result), len(result.history))
-                events.flush()
+                for logger in trainer.loggers:
+                    logger.log_metrics(_final_scalars(result), len(result.history))
+                    logger.save()
         return result
 
     def _identify(self, device: torch.device, processes: int) -> None:
@@ -151,7 +158,7 @@ class _Run:
         try:
             with atomic_write(directory / "config.yaml") as file:
                 config = self.config | {"resume": None, "overwrite": False}
-                file.write(OmegaConf.to_yaml(config).encode())
+                file.write(OmegaConf.to_yaml(literals(config)).encode())
             yield
             record.write(directory / RECORD)
         except BaseException as error:

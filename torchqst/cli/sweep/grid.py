@@ -25,6 +25,7 @@ from torchqst.cli.run.directory import (
 from torchqst.cli.run.record import Origin, Record
 from torchqst.cli.run.runner import resume_command
 from torchqst.cli.run.signals import Interrupted
+from torchqst.cli.sweep.gpus import find_gpus
 from torchqst.cli.sweep.job import Task, mark
 from torchqst.cli.sweep.launchers import Job, Launch, check_launcher, launcher_kind
 from torchqst.errors import InputError, QSTError
@@ -66,10 +67,14 @@ def sweep(
         print(f"sweep     {len(jobs)} jobs{skipped}", flush=True)
         kind = launcher_kind(config)
         stop_file = Path(scratch, "stop") if kind in ("Joblib", "Local") else None
-        task = Task(directory, swept, command.sources, os.getcwd(), stop_file, kind == "Basic")
+        settings = [job.record.parameters for job in jobs]
+        gpus = find_gpus(settings, Path(scratch)) if stop_file else None
+        task = Task(
+            directory, swept, command.sources, os.getcwd(), stop_file, kind == "Basic", gpus
+        )
         try:
             if pending:
-                Launch(config, command.hydra.config_loader, task).run(pending)
+                Launch(config, command.configs.context(config), task).run(pending)
         except Interrupted as stop:
             advice = stop.advice or f"Continue with {resume_command(directory)}"
             raise Interrupted(stop.number, advice) from None
@@ -121,7 +126,7 @@ def _is_same(record: Record, saved: Record, directory: Path, swept: list[str]) -
     if not holds_results(directory):
         # It may have failed on a file that has been mended since, so files count by their names.
         record, saved = replace(record, files={}), replace(saved, files={})
-    mine, theirs = record.hyperparameters, saved.hyperparameters
+    mine, theirs = (found.choices | found.parameters for found in (record, saved))
     free = (key for key in swept if key not in record.settings)
     return not record.differences(saved) and all(mine.get(k) == theirs.get(k) for k in free)
 

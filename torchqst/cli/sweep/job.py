@@ -12,10 +12,12 @@ from omegaconf import DictConfig
 
 from torchqst.cli.config import resolve
 from torchqst.cli.hydra.overrides import key_of
+from torchqst.cli.process import print_any_text
 from torchqst.cli.run.directory import RECORD, DirectoryInUse, locked
 from torchqst.cli.run.record import Record
 from torchqst.cli.run.runner import is_follower, run
 from torchqst.cli.run.signals import Interrupted, Signals
+from torchqst.cli.sweep.gpus import Gpus
 from torchqst.errors import QSTError
 from torchqst.result import Result
 
@@ -42,15 +44,19 @@ class Task:
     stop_file: Path | None
     #: Whether the jobs run in the sweep's own process, and may use its terminal for a bar.
     in_turn: bool
+    gpus: Gpus | None = None
 
     def __call__(self, composed: DictConfig) -> Outcome:
         hydra = HydraConfig.get()
         assert isinstance(hydra, DictConfig)
-        directory, signals = Path(hydra.runtime.output_dir), Signals(self.stop_file)
+        directory, signals = self.sweep / hydra.sweep.subdir, Signals(self.stop_file)
         if signals.should_stop():
             return Outcome()
         if not self.in_turn:
             os.chdir(self.cwd)
+            print_any_text()
+            if self.gpus is not None:
+                self.gpus.claim()
             # Between jobs, Ctrl-C is for the sweep's process to act on.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
         config = resolve(composed)

@@ -7,14 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.config_loader import ConfigLoader
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from torchqst import validate
+from torchqst.cli.hydra.internals import Lost, surviving_lost_jobs
 from torchqst.cli.run.directory import RECORD
 from torchqst.cli.run.record import Record
 from torchqst.cli.run.signals import Interrupted, Signals
@@ -23,6 +23,12 @@ from torchqst.devices import THREAD_VARIABLES, cores, threads_each
 from torchqst.errors import InputError, QSTError
 
 _KILLED = "its process was killed, perhaps for lack of memory."
+_BY_SLURM = {
+    "OUT_OF_MEMORY": "Slurm killed it for lack of memory. Resume with more hydra.launcher.mem_gb.",
+    "TIMEOUT": "it ran out of time on Slurm. Resume with more hydra.launcher.timeout_min.",
+    "CANCELLED": "it was cancelled on Slurm.",
+    "NODE_FAIL": "its node failed.",
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,8 @@ class Job:
     @property
     def processes(self) -> int:
         devices = self.record.parameters.get("trainer.devices")
-        return max(1, devices) if isinstance(devices, int) else 1
+        count = len(devices) if isinstance(devices, list) else devices
+        return max(1, count) if isinstance(count, int) else 1
 
 
 def launcher_kind(config: DictConfig) -> str:
@@ -59,9 +66,8 @@ def check_launcher(config: DictConfig) -> None:
 
 
 class Launch:
-    def __init__(self, config: DictConfig, loader: ConfigLoader, task: Task) -> None:
-        self._config, self._task = config, task
-        self._context = HydraContext(loader, Callbacks(config))
+    def __init__(self, config: DictConfig, context: HydraContext, task: Task) -> None:
+        self._config, self._context, self._task = config, context, task
 
     def run(self, jobs: Sequence[Job]) -> None:
         """Return when all have ended; or raise `Interrupted` once those running have saved."""
@@ -73,13 +79,9 @@ class Launch:
                 if number := self._launch([job])[0].signal:
                     raise Interrupted(number)
         elif kind in ("Joblib", "Local"):
-            workers = max(1, cores() // max(job.processes for job in jobs))
-            if kind == "Joblib" and self._config.hydra.launcher.n_jobs != -1:
-                workers = self._config.hydra.launcher.n_jobs
-            elif kind == "Local":
-                workers = max(1, workers // (self._config.hydra.launcher.cpus_per_task or 1))
-            workers = min(workers, len(jobs))
-            with self._stoppable(), _threads(threads_each(workers)):
+            processes = max(job.processes for job in jobs)
+            workers = self._workers(jobs, processes)
+            with self._stoppable(), _threads(threads_each(workers * processes)):
                 (self._through_joblib if kind == "Joblib" else self._through_submitit)(
                     jobs, workers
                 )
@@ -87,7 +89,16 @@ class Launch:
             self._on_a_cluster(jobs)
         self._context.callbacks.on_multirun_end(config=self._config, config_name=name)
 
-    def _launch(self, jobs: Sequence[Job]) -> list[Outcome]:
+    def _workers(self, jobs: Sequence[Job], processes: int) -> int:
+        """As many as were asked for, or else as many as have cores and GPUs of their own."""
+        launcher, gpus = self._config.hydra.launcher, self._task.gpus
+        if launcher.get("n_jobs", -1) != -1:
+            return min(int(launcher.n_jobs), len(jobs))
+        workers = cores() // (processes * (launcher.get("cpus_per_task") or 1))
+        return max(1, min(workers, len(jobs), gpus.places if gpus else workers))
+
+    def _launch(self, jobs: Sequence[Job]) -> list[Any]:
+        """An `Outcome` for each job, or `Lost`."""
         launcher = Plugins.instance().instantiate_launcher(
             hydra_context=self._context, task_function=self._task, config=self._config
         )
@@ -121,16 +132,12 @@ class Launch:
 
     def _through_submitit(self, jobs: Sequence[Job], workers: int) -> None:
         """Left to itself, it would start all jobs at once."""
-        from submitit.core.utils import UncompletedJobError
 
         def attend(job: Job) -> None:
-            try:
-                if not self._is_stopping() and (line := self._launch([job])[0].line):
-                    print(line, flush=True)
-            except UncompletedJobError:
-                self._mark_killed(job)
+            if not self._is_stopping():
+                self._announce(job, *self._launch([job]))
 
-        with ThreadPoolExecutor(workers) as pool:
+        with surviving_lost_jobs(), ThreadPoolExecutor(workers) as pool:
             list(pool.map(attend, jobs))
 
     def _on_a_cluster(self, jobs: Sequence[Job]) -> None:
@@ -138,19 +145,27 @@ class Launch:
             f"Jobs that were submitted go on; collect them with torchqst-report {self._task.sweep}"
         )
         try:
-            outcomes = self._launch(jobs)
+            with surviving_lost_jobs():
+                outcomes = self._launch(jobs)
         except KeyboardInterrupt:
             raise Interrupted(advice=later) from None
         except (RuntimeError, OSError) as error:
             reason = " ".join(str(error).split())[:300].rstrip(".")
             raise QSTError(f"the launcher failed: {reason}. {later}") from error
-        print(*(outcome.line for outcome in outcomes if outcome.line), sep="\n")
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            self._announce(job, outcome)
 
-    def _mark_killed(self, job: Job) -> None:
+    def _announce(self, job: Job, outcome: Outcome | Lost) -> None:
+        if isinstance(outcome, Lost):
+            self._mark_killed(job, _BY_SLURM.get(outcome.state.partition(" ")[0], _KILLED))
+        elif outcome.line:
+            print(outcome.line, flush=True)
+
+    def _mark_killed(self, job: Job, reason: str = _KILLED) -> None:
         if not self._is_stopping():
             with suppress(QSTError):
-                mark(job.directory, "failed", _KILLED)
-            print(f"{self._task.label(job.directory, job.record)}: failed: {_KILLED}", flush=True)
+                mark(job.directory, "failed", reason)
+            print(f"{self._task.label(job.directory, job.record)}: failed: {reason}", flush=True)
 
     def _is_stopping(self) -> bool:
         return self._task.stop_file is not None and self._task.stop_file.exists()

@@ -1,0 +1,2 @@
+_target_: my_solver.RRR
+tolerance: 1e-6
