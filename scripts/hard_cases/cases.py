@@ -53,12 +53,7 @@ GRAPHS = {
 
 
 def measured(
-    chain: simulator.Chain,
-    rng: np.random.Generator,
-    *,
-    shots: int = 100_000,
-    sic: bool = False,
-    noise: float = 0.01,
+    chain: simulator.Chain, rng: np.random.Generator, *, shots: int = 100_000, sic: bool = False, noise: float = 0.01
 ) -> Case:
     """In 1,000 random Pauli bases, or with the local SIC-POVM."""
     n = len(chain)
@@ -68,9 +63,7 @@ def measured(
     outcomes = simulator.measure(chain, kets, bases[setting], noise, rng)
     povm = qst.povms.local_sic(n) if sic else qst.povms.from_bases(bases)
     fidelity = simulator.true_fidelity(chain, noise, rng)
-    return Case(
-        qst.Counts(povm, outcomes, setting=setting), qst.PurifiedMPO.from_mps(chain), fidelity
-    )
+    return Case(qst.Counts(povm, outcomes, setting=setting), qst.PurifiedMPO.from_mps(chain), fidelity)
 
 
 def named(name: str, seed: int) -> Case:

@@ -7,10 +7,9 @@ Chain = list[np.ndarray]
 
 #: The kets of outcomes 0 and 1 of X, Y and Z, and the scaled kets of the SIC-POVM.
 PAULI_KETS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]], [[2**0.5, 0], [0, 2**0.5]]]) / 2**0.5
-SIC_KETS = (
-    np.array([[1, 0], *([3**-0.5, (2 / 3) ** 0.5 * np.exp(2j * np.pi * k / 3)] for k in range(3))])
-    / 2**0.5
-)
+SIC_KETS = np.array(
+    [[1, 0], *([3**-0.5, (2 / 3) ** 0.5 * np.exp(2j * np.pi * k / 3)] for k in range(3))]
+) / 2**0.5
 _ERRORS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -19,10 +18,7 @@ def compress(chain: Chain) -> Chain:
     chain = list(chain)
     for site in range(len(chain) - 1):
         q, r = np.linalg.qr(chain[site].reshape(-1, chain[site].shape[2]))
-        chain[site], chain[site + 1] = (
-            q.reshape(-1, 2, q.shape[1]),
-            np.tensordot(r, chain[site + 1], 1),
-        )
+        chain[site], chain[site + 1] = q.reshape(-1, 2, q.shape[1]), np.tensordot(r, chain[site + 1], 1)
     for site in range(len(chain) - 1, 0, -1):
         u, s, vh = np.linalg.svd(chain[site].reshape(len(chain[site]), -1), full_matrices=False)
         rank = int((s > 1e-10 * s[0]).sum())
@@ -63,9 +59,7 @@ def rotate(chain: Chain, rng: np.random.Generator) -> Chain:
     return [unitary_group.rvs(2, random_state=rng) @ core for core in chain]
 
 
-def measure(
-    chain: Chain, kets: np.ndarray, bases: np.ndarray, noise: float, rng: np.random.Generator
-) -> np.ndarray:
+def measure(chain: Chain, kets: np.ndarray, bases: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
     """One outcome for each row of `bases` (shots, n), which index `kets` (bases, outcomes, 2).
 
     Depolarising a site with probability `noise` makes its outcome uniformly random.
@@ -84,9 +78,7 @@ def measure(
     return outcomes
 
 
-def true_fidelity(
-    chain: Chain, noise: float, rng: np.random.Generator, samples: int = 300
-) -> float:
+def true_fidelity(chain: Chain, noise: float, rng: np.random.Generator, samples: int = 300) -> float:
     """⟨ψ|ρ|ψ⟩: the chance of no error exactly, and what errors add to it by sampling them."""
     errors = rng.choice(4, (200 * samples, len(chain)), p=[1 - 0.75 * noise, *[noise / 4] * 3])
     errors, clean = errors[errors.any(1)][:samples], (1 - 0.75 * noise) ** len(chain)

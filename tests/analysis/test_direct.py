@@ -10,9 +10,9 @@ from tests import dense
 from torchqst import povms
 from torchqst.analysis.direct.local import compare_locally, direct_expectation, direct_purity
 from torchqst.analysis.direct.reduced_counts import ReducedCounts
+from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import parse_quantity
-from torchqst.correlations.marginals import Marginals
 from torchqst.measurement.readout import fold_readout
 
 RHO = dense.random_density(16, 2, seed=5)

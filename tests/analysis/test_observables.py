@@ -8,8 +8,8 @@ import torchqst as qst
 from tests import dense
 from torchqst import analysis
 from torchqst.analysis.comparison import fidelity_with
-from torchqst.analysis.quantities import parse_observables, parse_quantity
 from torchqst.correlations.marginals import Marginals
+from torchqst.analysis.quantities import parse_observables, parse_quantity
 
 RHO = dense.random_density(32, 2, seed=1)
 STATE = qst.MPO.from_dense(RHO)

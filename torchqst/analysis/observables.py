@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchqst import validate
-from torchqst.analysis.pauli_sum import LETTERS, PauliSum
 from torchqst.correlations.marginals import Marginals
+from torchqst.analysis.pauli_sum import LETTERS, PauliSum
 from torchqst.errors import InputError
 from torchqst.tensor import MPO, linalg, trains
 

@@ -14,9 +14,7 @@ def _ones(_: Any, word: Any) -> Any:
 
 
 @njit(cache=True, nogil=True)
-def pack(
-    outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray
-) -> None:
+def pack(outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
     """For each shot, set its bit of out[site, probe, word] if the probe's parity is odd."""
     for shot in range(len(rows)):
         mask = np.uint64(1) << np.uint64(bits[shot])
@@ -89,11 +87,7 @@ def compare(
                     for cell in range(cells):
                         count, seen = sums[cell] >> 42, sums[cell] >> 21 & 0x1FFFFF
                         square = z_squared(count, seen, sums[cell] & 0x1FFFFF, copies)
-                        total, used, largest = (
-                            total + square,
-                            used + (count > 0),
-                            max(largest, square),
-                        )
+                        total, used, largest = total + square, used + (count > 0), max(largest, square)
                     result[index, 0] += total
                     result[index, 1] += used
                     result[index, 2] = max(result[index, 2], largest)
@@ -110,9 +104,7 @@ def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
 
 
 @njit(cache=True, nogil=True)
-def constant_parities(
-    outcomes: np.ndarray, samples: np.ndarray, start: int, width: int
-) -> np.ndarray:
+def constant_parities(outcomes: np.ndarray, samples: np.ndarray, start: int, width: int) -> np.ndarray:
     """Gaussian elimination over GF(2) on each sample (tries, shots) of rows, with at most 64 shots.
 
     Gives (tries, width) masks of the sites from `start` on whose parity is the same in all shots of

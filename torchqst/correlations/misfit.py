@@ -34,9 +34,7 @@ class Misfit:
                 text = axes[direction.argmax()]
                 factors[number] = f"{text}{number}" if size == 3 else f"{text}({number})"
             else:
-                terms = (
-                    f"{c:+.2f}{a}" for c, a in zip(direction, axes, strict=True) if abs(c) > 0.05
-                )
+                terms = (f"{c:+.2f}{a}" for c, a in zip(direction, axes, strict=True) if abs(c) > 0.05)
                 factors[number] = f"({''.join(terms).lstrip('+')}){number}"
         return " ".join(factors[number] for number in sorted(factors))
 

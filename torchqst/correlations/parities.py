@@ -39,9 +39,7 @@ class Parities:
             tried = np.repeat(settings, tries)[:_TRIES]
             self.found = np.concatenate([self._find(tried, start, width, rng) for start in starts])
 
-    def _find(
-        self, tried: np.ndarray, start: int, width: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _find(self, tried: np.ndarray, start: int, width: int, rng: np.random.Generator) -> np.ndarray:
         from torchqst.correlations import compiled
 
         screen, shots = self.screen, self.screen.data.setting_shots
@@ -51,9 +49,7 @@ class Parities:
         places = rng.integers(edges[:, :-1], edges[:, 1:]) + (np.cumsum(shots) - shots)[tried, None]
         shuffled = screen.rows[np.lexsort([rng.random(len(screen.rows)), screen.setting])]
         outcomes = np.ascontiguousarray(screen.data.outcomes)
-        masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(
-            np.int64
-        )
+        masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(np.int64)
         keys = np.unique((tried[:, None] << width | masks)[masks > 0])
         found = np.stack([keys >> width, np.full_like(keys, start), keys & (1 << width) - 1], 1)
         gains = _gain(self._odd(found, 0, 1), shots[found[:, 0]], 0.5)
@@ -77,16 +73,10 @@ class Parities:
         odd = self._odd(self.found, 0, 1)
         gains = _gain(odd, shots, rate)
         best = np.argsort(-gains, kind="stable")[:most]
-        tested = (
-            self._test(state, *self.found[i], odd[i], shots[i])
-            for i in best
-            if gains[i] > self.log_tests / 2
-        )
+        tested = (self._test(state, *self.found[i], odd[i], shots[i]) for i in best if gains[i] > self.log_tests / 2)
         return [misfit for misfit in tested if misfit is not None]
 
-    def _test(
-        self, state: Marginals, setting: int, start: int, mask: int, odd: int, shots: int
-    ) -> Misfit | None:
+    def _test(self, state: Marginals, setting: int, start: int, mask: int, odd: int, shots: int) -> Misfit | None:
         povm = self.screen.povm
         sites = [int(start) + bit for bit in range(_WINDOW) if mask >> bit & 1]
         effects = povm.vectors[sites, povm.choices[setting, sites]] / math.sqrt(povm.d)
@@ -99,9 +89,7 @@ class Parities:
         fitted = state.on(sites, np.pad(directions, ((0, 0), (1, 0)))[:, None]).item()
         contrast = (directions * signs[:, 1:]).sum(1).prod()
         measured = fitted + float((1 - 2 * odd / shots - mean) / contrast)
-        return Misfit(
-            tuple(sites), directions, measured, fitted, nats, self.log_tests + math.log(4) - nats
-        )
+        return Misfit(tuple(sites), directions, measured, fitted, nats, self.log_tests + math.log(4) - nats)
 
 
 def _gain(odd: np.ndarray | int, shots: np.ndarray | int, rate: np.ndarray | float) -> np.ndarray:

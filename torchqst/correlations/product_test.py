@@ -46,18 +46,13 @@ class ProductTest:
         # How much each outcome weighs in a maximally mixed state, for the size of a unit change.
         traces = [effect[..., :1] for effect in effects]
         residual = _through(counts - shots * probabilities, values).sum(0)
-        variance = _through(
-            shots, [(t * v**2).sum(1, keepdims=True) for t, v in zip(traces, values, strict=True)]
-        ).sum(0)
+        variance = _through(shots, [(t * v**2).sum(1, keepdims=True) for t, v in zip(traces, values, strict=True)]).sum(0)
         size, weight = self.povm.d**2 - 1, len(sites)
         if variance.max() < 1e-9:
             return None
         shape = [size] * weight
         entry = np.unravel_index((residual**2 / (variance + 1e-6 * variance.max())).argmax(), shape)
-        frames = [
-            np.einsum("g,gox,goy->xy", shots[:, 0], t * v, v)
-            for t, v in zip(traces, values, strict=True)
-        ]
+        frames = [np.einsum("g,gox,goy->xy", shots[:, 0], t * v, v) for t, v in zip(traces, values, strict=True)]
         found = []
         for directions, is_free in (
             (np.eye(size)[list(entry)], False),
@@ -73,9 +68,7 @@ class ProductTest:
             fitted = _through(expectations[None], list(operators[:, None])).item()
             measured = fitted + float(((counts - shots * probabilities) * score).sum()) / response
             log_p = _log_tail(nats, weight, size) if is_free else math.log(2 * size**weight) - nats
-            found.append(
-                Misfit(sites, directions, measured, fitted, nats, log_p + log_tests + math.log(2))
-            )
+            found.append(Misfit(sites, directions, measured, fitted, nats, log_p + log_tests + math.log(2)))
         return min(found, key=lambda misfit: misfit.log_p, default=None)
 
     def _table(self, sites: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -87,9 +80,7 @@ class ProductTest:
             _, example, keys = np.unique(keys, return_index=True, return_inverse=True)
             outcome = outcome * povm.base + self.columns[site]
         width = povm.base ** len(sites)
-        counts = np.bincount(
-            keys[data.setting] * width + outcome, data.counts, len(example) * width
-        )
+        counts = np.bincount(keys[data.setting] * width + outcome, data.counts, len(example) * width)
         return povm.choices[example][:, sites].T, counts.reshape(-1, width)
 
 

@@ -87,9 +87,7 @@ class Scan:
         for part in self.supports:
             excess = self._screen.compare(part.sites)[0].clip(0) ** 2 / 2 - part.log_tests
             best = np.flatnonzero(excess > -2)
-            ranked += zip(
-                -excess[best], part.sites[best].tolist(), part.log_tests[best], strict=True
-            )
+            ranked += zip(-excess[best], part.sites[best].tolist(), part.log_tests[best], strict=True)
         tests = np.zeros(self.data.n, int)
         for _, sites, log_tests in sorted(ranked):
             if tests[sites].max() < _TESTS_A_SITE or not tests[sites].all():

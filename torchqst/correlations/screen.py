@@ -61,9 +61,7 @@ class Screen:
 
         start = part * self.words
         self.planes[..., start : start + self.words] = 0
-        compiled.pack(
-            np.ascontiguousarray(outcomes), rows, start + self._word, self._bit, self.planes
-        )
+        compiled.pack(np.ascontiguousarray(outcomes), rows, start + self._word, self._bit, self.planes)
 
     def compare(self, supports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the two sets of shots differ on each support: in σ, and as χ² above its mean."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, can_reduce, window_width
-from torchqst.analysis.pauli_sum import PauliString, PauliSum, label
 from torchqst.correlations.marginals import Marginals
+from torchqst.analysis.pauli_sum import PauliString, PauliSum, label
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import MPO

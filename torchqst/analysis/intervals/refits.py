@@ -75,9 +75,7 @@ class Refits:
     ) -> None:
         self.data, self.device = data, start.cores[0].device
         kraus = max(start.kraus, min(data.d**2, _LARGEST_KRAUS))
-        self.model = Model(
-            Size((1, *(max(2, b) for b in start.bond_dims), 1), kraus), data.d, self.device
-        )
+        self.model = Model(Size((1, *(max(2, b) for b in start.bond_dims), 1), kraus), data.d, self.device)
         self._states: dict[Tensor, MPO] = {}
         everything = self._likelihood(data)
         hidden = None if progress else True  # None: hidden unless on a terminal

@@ -12,9 +12,9 @@ from torchqst.analysis.comparison import fidelity_with, is_pure
 from torchqst.analysis.direct.local import Direct, direct_expectation, direct_purity
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.analysis.intervals.samples import Interval, Samples, close
+from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import Quantity, parse_quantity
-from torchqst.correlations.marginals import Marginals
 from torchqst.measurement import Counts
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Problem

@@ -69,7 +69,5 @@ def _mixing(progress: Progress) -> Iterator[Step]:
             yield Step(mixing.free_channels, "best")
         if not mixing.is_pure(fit):
             yield Step(mixing.mix, "best", shape)
-    if progress.penalty is None and (
-        fit.size.penalty or decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))
-    ):
+    if progress.penalty is None and (fit.size.penalty or decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))):
         yield Step(mixing.penalize, "best", shape)

@@ -74,9 +74,7 @@ def larger_bond(kappa: int, is_starved: bool) -> int:
     return kappa + (max(1, kappa // 2) if is_starved else 1)
 
 
-def resolved_bonds(
-    weights: Sequence[np.ndarray], site_dimension: int, shots: int
-) -> tuple[int, ...]:
+def resolved_bonds(weights: Sequence[np.ndarray], site_dimension: int, shots: int) -> tuple[int, ...]:
     """At each cut, the number of Schmidt `weights` that stand above shot noise.
 
     A direction of weight w gains about w·shots nats, and must pay one for each of its parameters.

@@ -37,9 +37,7 @@ _SHOTS_A_PARAMETER = 60
 
 
 class Fitter:
-    def __init__(
-        self, problem: Problem, options: LikelihoodOptions, stop: Callable[[], bool]
-    ) -> None:
+    def __init__(self, problem: Problem, options: LikelihoodOptions, stop: Callable[[], bool]) -> None:
         self.problem, self.options, self._stop = problem, options, stop
         parts = problem.split(options.holdout) if options.holdout else (problem.data,)
         self.fitted, *rest = (self._likelihood(part) for part in parts)
@@ -78,9 +76,7 @@ class Fitter:
 
     def misfits(self, fit: LikelihoodFit) -> list[Misfit]:
         """The correlations of the fitted shots that `fit` misses."""
-        return self.problem.group.agree(
-            lambda: self._scan.misfits(fit.current()) if self._scan else []
-        )
+        return self.problem.group.agree(lambda: self._scan.misfits(fit.current()) if self._scan else [])
 
     def rng(self) -> np.random.Generator:
         self.draws += 1
@@ -123,9 +119,7 @@ class Fitter:
             if subset.data.shots >= needed:
                 share = subset.data.shots / self.fitted.data.shots
                 scaled = size._replace(penalty=size.penalty * share)
-                stage = yield from self.run(
-                    scaled, start, subset, looseness=looseness, spread=spread
-                )
+                stage = yield from self.run(scaled, start, subset, looseness=looseness, spread=spread)
                 start, spread, looseness = stage.chain(), WARM, PASSING
         return start
 
@@ -134,9 +128,7 @@ class Fitter:
         size = Size(**saved["size"] | {"bonds": tuple(saved["size"]["bonds"])})
         likelihood = self.fitted if saved["shots"] == self.fitted.data.shots else self.everything
         most = int(self.options.max_iterations)
-        stage = LikelihoodFit(
-            self.model(size), saved["x"], likelihood, None, tolerance=0, max_iterations=most
-        )
+        stage = LikelihoodFit(self.model(size), saved["x"], likelihood, None, tolerance=0, max_iterations=most)
         stage.load_state_dict(saved)
         return stage
 

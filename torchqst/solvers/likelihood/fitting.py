@@ -82,9 +82,7 @@ class LikelihoodFit(Stage):
             previous, self.score = self.score, self.held_out.value(self.train())
             metrics["held_out_loss"] = self.score
             behind = (self.score - self.rival) * shots
-            self.converged |= decisions.is_hopeless(
-                behind, gain, self.score > previous, self.freedom
-            )
+            self.converged |= decisions.is_hopeless(behind, gain, self.score > previous, self.freedom)
         self.done = self.converged or self.iterations >= self.max_iterations
         if self.done:
             self.optimizer = None

@@ -56,9 +56,7 @@ def _direction(gradient: Tensor, steps: Tensor, changes: Tensor) -> Tensor:
     return -(scaled + second @ steps)
 
 
-def iterate(
-    function: Function, state: State, resolution: float = 0.0, group: Group = _ALONE
-) -> State:
+def iterate(function: Function, state: State, resolution: float = 0.0, group: Group = _ALONE) -> State:
     """The state after one iteration. If no step gains, its step size is 0 and its memory empty.
 
     Steps that promise to gain less than `resolution` are not tried. The first process of `group`
@@ -66,9 +64,7 @@ def iterate(
     """
     steps, changes = state["steps"], state["changes"]
     direction = _direction(state["gradient"], steps, changes)
-    slope_and_direction = group.broadcast(
-        torch.cat([(direction @ state["gradient"])[None], direction])
-    )
+    slope_and_direction = group.broadcast(torch.cat([(direction @ state["gradient"])[None], direction]))
     slope, direction = float(slope_and_direction[0]), slope_and_direction[1:]
     size, evaluations = 1.0, state["evaluations"]
     for _ in range(_TRIALS):

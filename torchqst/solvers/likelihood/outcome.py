@@ -26,11 +26,7 @@ def conclude(progress: Progress, latest: LikelihoodFit, *, timed_out: bool) -> F
     return Fit(
         purification.to_mpo(),
         Scores("negative log-likelihood a shot", fitter.held_out is not None, *values),
-        {
-            "max_bond": final.size.kappa**2,
-            "kraus": purification.kraus,
-            "penalty": final.size.penalty,
-        },
+        {"max_bond": final.size.kappa**2, "kraus": purification.kraus, "penalty": final.size.penalty},
         _warnings(progress, chosen, final, timed_out),
         purification,
         (chosen.current(), fitter.held_out.data) if fitter.held_out else None,
@@ -42,9 +38,7 @@ def _score(progress: Progress, fit: LikelihoodFit) -> float:
     return (progress.fitter.held_out or progress.fitter.fitted).value(fit.train())
 
 
-def _warnings(
-    progress: Progress, chosen: LikelihoodFit, final: LikelihoodFit, timed_out: bool
-) -> list[Notice]:
+def _warnings(progress: Progress, chosen: LikelihoodFit, final: LikelihoodFit, timed_out: bool) -> list[Notice]:
     problem, options = progress.fitter.problem, progress.fitter.options
     finished, warnings = "final" in progress.fits, []
     if not finished:
@@ -53,12 +47,7 @@ def _warnings(
         warnings.append(notices.out_of_iterations(final.max_iterations))
     if "capped" in progress.flags and not progress.kappa:
         warnings.append(notices.bond_capped(options.bond_cap))
-    judged = (
-        finished
-        and progress.fitter.held_out is not None
-        and problem.data.n > 1
-        and progress.cap > 1
-    )
+    judged = finished and progress.fitter.held_out is not None and problem.data.n > 1 and progress.cap > 1
     if judged and (chosen.size.kappa == 1 or not progress.is_correlated(chosen)):
         warnings.append(notices.no_better_than_product())
     if not isinstance(problem.schedule, LineSearch):

@@ -45,9 +45,7 @@ class Progress:
     def signal(self, fit: LikelihoodFit) -> float:
         return self.fitter.gain(fit, self.fits["product"]) / fit.model.degrees_of_freedom
 
-    def evidence(
-        self, trial: LikelihoodFit, other: LikelihoodFit
-    ) -> tuple[float, float | None, int]:
+    def evidence(self, trial: LikelihoodFit, other: LikelihoodFit) -> tuple[float, float | None, int]:
         """The lead of `trial`, its gain unless there is a penalty, and the parameters it adds."""
         gain = None if trial.size.penalty or other.size.penalty else self.fitter.gain(trial, other)
         added = trial.model.degrees_of_freedom - other.model.degrees_of_freedom
@@ -97,9 +95,7 @@ class Progress:
     def state_dict(self) -> dict[str, Any]:
         # A fit that stands in two slots is saved once.
         first = {id(fit): slot for slot, fit in reversed(self.fits.items())}
-        fits = {
-            s: f.state_dict() if first[id(f)] == s else first[id(f)] for s, f in self.fits.items()
-        }
+        fits = {s: f.state_dict() if first[id(f)] == s else first[id(f)] for s, f in self.fits.items()}
         plain = {name: getattr(self, name).copy() for name in _PLAIN}
         return plain | {"fits": fits, "draws": self.fitter.draws}
 
@@ -108,9 +104,7 @@ class Progress:
             setattr(self, name, state[name].copy())
         self.fitter.draws, self.fits = state["draws"], {}
         for slot, saved in state["fits"].items():
-            self.fits[slot] = (
-                self.fits[saved] if isinstance(saved, str) else self.fitter.restore(saved)
-            )
+            self.fits[slot] = self.fits[saved] if isinstance(saved, str) else self.fitter.restore(saved)
 
 
 _PLAIN = ("tried", "starved", "settled", "flags", "log")

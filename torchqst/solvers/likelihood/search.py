@@ -45,9 +45,7 @@ class Search(Solver):
 
     def _is_late(self) -> bool:
         if (limit := self.options.max_seconds) is not None and not self._timed_out:
-            self._timed_out = self.problem.group.agree(
-                lambda: time.monotonic() - self._started > limit
-            )
+            self._timed_out = self.problem.group.agree(lambda: time.monotonic() - self._started > limit)
         return self._timed_out
 
     def end_epoch(self) -> dict[str, float]:
@@ -67,11 +65,7 @@ class Search(Solver):
         for saved in state["stages"]:
             self._advance()
             # After a change of the search, its move may go another way. It then goes on from here.
-            if (
-                self.done
-                or self.stage.state_dict()["size"] != saved["size"]
-                or self.stage.label != saved["label"]
-            ):
+            if self.done or self.stage.state_dict()["size"] != saved["size"] or self.stage.label != saved["label"]:
                 return
             self.stage.load_state_dict(saved)
         if self.stage.done:

@@ -6,12 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.solvers.likelihood.models.noise import (
-    AnyChannel,
-    Channels,
-    Depolarizing,
-    depolarizing,
-)
+from torchqst.solvers.likelihood.models.noise import AnyChannel, Channels, Depolarizing, depolarizing
 from torchqst.solvers.likelihood.models.purification import Isometries
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.tensor import PurifiedMPO
@@ -62,9 +57,7 @@ class Model:
         )
         # The identity on each bond, of norm 1, as a vector on the doubled bond.
         present = self.isometries.present
-        self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(
-            1
-        )
+        self._identities = torch.diag_embed(present / present.sum(1, keepdim=True).sqrt()).flatten(1)
 
     def cores(self, x: Tensor) -> Tensor:
         """The right-isometric cores (n, κ, d, K, κ) of the state, channels included."""
@@ -99,12 +92,8 @@ class Model:
     def chain(self, x: Tensor) -> Chain:
         bonds, own = self.size.bonds, self.isometries.count
         padded = self.isometries.cores(x[:own]).cpu().numpy()
-        cores = [
-            c[:left, :, :, :right] for c, left, right in zip(padded, bonds, bonds[1:], strict=False)
-        ]
-        return Chain(
-            cores, self.channels.operators(x[own:]).cpu().numpy() if self.channels else None
-        )
+        cores = [c[:left, :, :, :right] for c, left, right in zip(padded, bonds, bonds[1:], strict=False)]
+        return Chain(cores, self.channels.operators(x[own:]).cpu().numpy() if self.channels else None)
 
     def parameters(self, start: Chain, spread: float, rng: np.random.Generator) -> Tensor:
         """Parameters near `start`, with entries of size `spread` for what it lacks."""

@@ -83,11 +83,7 @@ class AnyChannel:
 
     def operators(self, x: Tensor) -> Tensor:
         raw = torch.view_as_complex(x.clone().view(*self._shape, 2))
-        return (
-            linalg.orthonormal_rows(raw.flatten(2), self._absent)
-            .view(self._shape)
-            .permute(0, 2, 3, 1)
-        )
+        return linalg.orthonormal_rows(raw.flatten(2), self._absent).view(self._shape).permute(0, 2, 3, 1)
 
     def parameters(self, operators: np.ndarray, spread: float, rng: np.random.Generator) -> Tensor:
         raw = operators.transpose(0, 3, 1, 2) + 0.1 * spread * complex_normal(rng, self._shape)

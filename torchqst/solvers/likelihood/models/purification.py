@@ -47,9 +47,7 @@ class Isometries:
         raw = torch.view_as_complex((x * self._mask).view(*self.shape, 2))
         return linalg.orthonormal_rows(raw.flatten(2), self._absent).view(self.shape)
 
-    def parameters(
-        self, cores: Sequence[np.ndarray], spread: float, rng: np.random.Generator
-    ) -> Tensor:
+    def parameters(self, cores: Sequence[np.ndarray], spread: float, rng: np.random.Generator) -> Tensor:
         """Parameters near the purification `cores`, whatever its size.
 
         Its lightest bond and Kraus directions are dropped, or new ones get entries of size
@@ -68,9 +66,7 @@ class Isometries:
         device = self._mask.device
         lengths = torch.from_numpy(np.sqrt(weights + _WEIGHT_FLOOR)).to(device)
         isometries = self.cores(torch.view_as_real(torch.from_numpy(padded).to(device)).flatten())
-        return torch.view_as_real(
-            (isometries * lengths[..., None, None, None]).contiguous()
-        ).flatten()
+        return torch.view_as_real((isometries * lengths[..., None, None, None]).contiguous()).flatten()
 
 
 def as_chain(cores: Sequence[np.ndarray]) -> Canonical:

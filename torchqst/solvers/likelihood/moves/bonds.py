@@ -1,7 +1,7 @@
 """Moves that change the bonds, cut by cut."""
 
 from torchqst.solvers.likelihood import decisions
-from torchqst.solvers.likelihood.fitter import Fitting
+from torchqst.solvers.likelihood.fitter import ROUGH, Fitting
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.models.purification import as_chain
 from torchqst.solvers.likelihood.models.size import Size, usable
@@ -28,11 +28,7 @@ def pruned(progress: Progress, fit: LikelihoodFit, rival: LikelihoodFit) -> Fitt
 
 
 def larger_bonds(progress: Progress, slot: str) -> tuple[int, ...]:
-    fit, settled, starved = (
-        progress.fits[slot],
-        progress.settled.get(slot, []),
-        progress.starved.get(slot, []),
-    )
+    fit, settled, starved = progress.fits[slot], progress.settled.get(slot, []), progress.starved.get(slot, [])
     bonds = list(fit.size.bonds)
     for cut in set(range(1, len(bonds) - 1)) - set(settled):
         bonds[cut] = min(progress.cap, decisions.larger_bond(bonds[cut], cut in starved))

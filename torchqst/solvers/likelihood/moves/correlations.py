@@ -17,9 +17,7 @@ def repair(progress: Progress, slot: str) -> Moving:
     tilted = agree(lambda: operators.tilt(fit.chain(), misfits, progress.cap))
     if tilted.refused:
         progress.flags.append("capped")
-    mended = tilted.applied > 0 and progress.judge(
-        "tilt", slot, (yield from _settle(progress, fit, tilted.chain))
-    )
+    mended = tilted.applied > 0 and progress.judge("tilt", slot, (yield from _settle(progress, fit, tilted.chain)))
     if not mended and (spans := _spans(misfits, fit.size.bonds, progress.cap)):
         rng = progress.fitter.rng()
         wired = agree(lambda: operators.wire(fit.chain(), spans, progress.cap, rng))

@@ -19,9 +19,7 @@ def with_bonds(progress: Progress, size: Size, bonds: tuple[int, ...]) -> Size:
     """The penalty can vanish only for a site map of full rank, so it comes with a large K."""
     size = size._replace(bonds=bonds)
     if size.penalty and progress.kraus is None:
-        return size._replace(
-            kraus=full_kraus(progress.fitter.problem.data.d, size.kappa), noise="none"
-        )
+        return size._replace(kraus=full_kraus(progress.fitter.problem.data.d, size.kappa), noise="none")
     return size
 
 
@@ -59,9 +57,7 @@ def free_channels(progress: Progress, slot: str) -> Moving:
 
 def mix(progress: Progress, slot: str) -> Moving:
     """Double the Kraus dimension while that gains: noise that is correlated between sites."""
-    while (fit := progress.fits[slot]).size.kraus < (
-        most := full_kraus(fit.model.d, fit.size.kappa)
-    ):
+    while (fit := progress.fits[slot]).size.kraus < (most := full_kraus(fit.model.d, fit.size.kappa)):
         size = fit.size._replace(kraus=min(most, 2 * fit.size.kraus))
         trial = yield from progress.fitter.run(size, fit.chain(), rival=fit)
         if not progress.judge("more mixing", slot, trial):
@@ -79,9 +75,7 @@ def penalize(progress: Progress, slot: str) -> Moving:
     # 4·d² is the Gaussian prior of a random site map with κ = K = 2.
     size = with_bonds(progress, fit.size._replace(penalty=4.0 * fit.model.d**2), fit.size.bonds)
     trial = yield from _walk(progress, (yield from fitter.run(size, fit.chain(), rival=fit)), fit)
-    better = decisions.penalty_is_better(
-        fitter.lead(trial, fit), progress.signal(fit), is_pure(fit)
-    )
+    better = decisions.penalty_is_better(fitter.lead(trial, fit), progress.signal(fit), is_pure(fit))
     progress.judge("penalty", slot, trial, better)
 
 

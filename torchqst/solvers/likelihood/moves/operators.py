@@ -47,9 +47,7 @@ def tilt(start: Chain, misfits: Sequence[Misfit], cap: int) -> Tilted:
     for _ in range(2):  # a later tilt may remove the entanglement that left no room for an earlier
         refused = []
         for misfit in pending:
-            done = _tilt_once(
-                chain, misfit, misfit.measured / (1 - usual) ** len(misfit.sites), d, cap
-            )
+            done = _tilt_once(chain, misfit, misfit.measured / (1 - usual) ** len(misfit.sites), d, cap)
             if done is not None:
                 (applied if done else refused).append(misfit)
         pending = refused
@@ -89,9 +87,7 @@ def _tilt_once(chain: Canonical, misfit: Misfit, wanted: float, d: int, cap: int
     return True
 
 
-def wire(
-    start: Chain, spans: Sequence[tuple[int, int]], cap: int, rng: np.random.Generator
-) -> Chain:
+def wire(start: Chain, spans: Sequence[tuple[int, int]], cap: int, rng: np.random.Generator) -> Chain:
     """`start` with A → [[A, εB], [εC, A]] along each span, for random one-site B and C.
 
     The second copy carries a qubit passively along the span, so that a correlation between any two
@@ -120,11 +116,7 @@ def _act(matrix: np.ndarray | None, core: np.ndarray) -> np.ndarray:
 
 
 def _replace(
-    chain: Canonical,
-    first: int,
-    blocks: list[list[list[np.ndarray]]],
-    left: np.ndarray,
-    right: np.ndarray,
+    chain: Canonical, first: int, blocks: list[list[list[np.ndarray]]], left: np.ndarray, right: np.ndarray
 ) -> None:
     """Put 2×2 blocks of cores from `first` on, closed by two vectors, and go to their end."""
     cores = [np.array(block).transpose(0, 2, 3, 1, 4) for block in blocks]

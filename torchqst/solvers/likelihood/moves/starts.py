@@ -20,11 +20,7 @@ _COLD = 0.5
 def product(progress: Progress, slot: str) -> Moving:
     fitter, data = progress.fitter, progress.fitter.problem.data
     size = Size(uniform(data.n, 1), progress.kraus or data.d)
-    progress.judge(
-        "product state",
-        slot,
-        (yield from fitter.run(size, Chain.of(fitter.marginals), looseness=1)),
-    )
+    progress.judge("product state", slot, (yield from fitter.run(size, Chain.of(fitter.marginals), looseness=1)))
 
 
 def first(progress: Progress, slot: str) -> Moving:
@@ -58,23 +54,15 @@ def given_start(progress: Progress, size: Size) -> tuple[Size, Chain]:
     if isinstance(problem.init, GivenInit):
         if isinstance(state, MPO):
             state = PurifiedMPO.from_pure(state) or state
-        own = (
-            state.bond_dims
-            if isinstance(state, PurifiedMPO)
-            else [math.isqrt(b - 1) + 1 for b in state.bond_dims]
-        )
+        own = state.bond_dims if isinstance(state, PurifiedMPO) else [math.isqrt(b - 1) + 1 for b in state.bond_dims]
         if not progress.kappa:
             size = size._replace(bonds=(1, *(min(max(bond, 2), progress.cap) for bond in own), 1))
         if progress.kraus is None and isinstance(state, MPO):
             size = size._replace(kraus=state.d**2)
         elif progress.kraus is None and isinstance(state, PurifiedMPO):
             is_pure = state.kraus == 1 and not size.penalty
-            size = size._replace(
-                kraus=max(state.kraus, 2 - is_pure), noise="depolarizing" if is_pure else "none"
-            )
-    return size, Chain.of(state) if isinstance(state, PurifiedMPO) else purify(
-        state, size._replace(penalty=0), rng
-    )
+            size = size._replace(kraus=max(state.kraus, 2 - is_pure), noise="depolarizing" if is_pure else "none")
+    return size, Chain.of(state) if isinstance(state, PurifiedMPO) else purify(state, size._replace(penalty=0), rng)
 
 
 def cold(progress: Progress, size: Size, *, subsets: bool = True) -> Fitting:
@@ -95,9 +83,7 @@ def cold(progress: Progress, size: Size, *, subsets: bool = True) -> Fitting:
         gain = (likelihood.value(independent) - stage.loss) * shots
         found = gain > _FOUND * stage.model.degrees_of_freedom
         start, spread, looseness = stage.chain(), WARM, PASSING if found else ROUGH
-    return (
-        yield from fitter.run(size, start, looseness=TRIAL if fitter.held_out else 1, spread=spread)
-    )
+    return (yield from fitter.run(size, start, looseness=TRIAL if fitter.held_out else 1, spread=spread))
 
 
 def only_fit(progress: Progress, slot: str) -> Moving:
@@ -108,9 +94,7 @@ def only_fit(progress: Progress, slot: str) -> Moving:
     elif isinstance(fitter.problem.init, AutoInit):
         fit = yield from cold(progress, size)
     else:
-        fit = yield from fitter.run(
-            *fitter.problem.group.agree(lambda: given_start(progress, size)), looseness=1
-        )
+        fit = yield from fitter.run(*fitter.problem.group.agree(lambda: given_start(progress, size)), looseness=1)
     progress.fits["best"] = progress.fits[slot] = fit
 
 
@@ -119,6 +103,4 @@ def finish(progress: Progress, slot: str) -> Moving:
     fits, fitter = progress.fits, progress.fitter
     if "best" not in fits or not (progress.kappa or progress.is_correlated(fits["best"])):
         fits["best"] = fits["product"]
-    fits[slot] = yield from fitter.run(
-        fits["best"].size, fits["best"].chain(), fitter.everything, looseness=1
-    )
+    fits[slot] = yield from fitter.run(fits["best"].size, fits["best"].chain(), fitter.everything, looseness=1)
