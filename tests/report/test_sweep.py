@@ -48,6 +48,14 @@ def edit(path, **changes):
     path.write_text(json.dumps(read(path) | changes))
 
 
+def drawn(axes):
+    """The points, those of them that are hollow, and the ends of the bars."""
+    ((_, _, (bars,)),) = axes.containers
+    *_, line, hollow = axes.lines
+    assert hollow.get_markerfacecolor() == "white"
+    return line.get_xydata(), hollow.get_xydata(), np.array(bars.get_segments())[..., 1]
+
+
 def test_a_row_for_each_job_and_a_plot_for_each_key(sweep):
     rows, page = report(sweep)
     assert [(row["shots"], row["seed"]) for row in rows] == [*product(["1000", "100"], "012")]
@@ -56,16 +64,15 @@ def test_a_row_for_each_job_and_a_plot_for_each_key(sweep):
     assert re.findall("Against (.*)</h2>", page) == ["shots"]
     (picture,) = re.findall(r'src="data:image/png;base64,([^"]*)"', page)
     assert imread(io.BytesIO(base64.b64decode(picture))).std() > 0
-    assert all(f"{np.median(row):.3g}" in page for row in errors(sweep))
+    assert all(f"{np.median(row):.4g}" in page for row in errors(sweep))
 
 
 def test_a_point_is_the_median_over_seeds_and_its_bar_their_range(finished):
     figure = sweep_plots.against(read_jobs(finished), "shots", [], {"relative_error": "error"})
-    ((line, _, (bars,)),) = figure.axes[0].containers
+    line, _, bars = drawn(figure.axes[0])
     expected = errors(finished)[::-1]
-    assert np.allclose(line.get_xydata(), np.c_[[100, 1000], np.median(expected, 1)])
-    ends = np.array(bars.get_segments())[..., 1]
-    assert np.allclose(ends, np.c_[expected.min(1), expected.max(1)])
+    assert np.allclose(line, np.c_[[100, 1000], np.median(expected, 1)])
+    assert np.allclose(bars, np.c_[expected.min(1), expected.max(1)])
 
 
 def test_failed_and_damaged_jobs_are_named_and_left_out(finished, sweep):
@@ -74,7 +81,39 @@ def test_failed_and_damaged_jobs_are_named_and_left_out(finished, sweep):
     rows, page = report(sweep)
     assert [row["status"] for row in rows[:3]] == ["failed", "unreadable", "finished"]
     assert "out of memory." in page and "result.json is missing or damaged" in page
-    assert f"<td>1000</td><td>1</td>\n<td>{errors(finished)[0, 2]:.3g}</td>" in page
+    (row,) = re.findall("<td>1000</td><td>1</td>(.*?)</tr>", page, re.DOTALL)
+    assert f"<td>{errors(finished)[0, 2]:.4g}</td>" in row
+
+
+def test_intervals_observables_and_warnings(sweep):
+    for job in (1, 2, 4, 5):
+        shutil.rmtree(sweep / str(job))
+    warning = {"code": "poor_fit", "message": "It misses <Z0 Z2>."}
+    # The second interval does not hold its value, as happens with a biased fit.
+    for job, value, interval, warnings in (
+        ("0", 0.8, [0.7, 0.9], []),
+        ("3", 0.4, [0.5, 0.6], [warning]),
+    ):
+        path = sweep / job / "result.json"
+        edit(
+            path,
+            target=read(path)["target"] | {"fidelity": value, "fidelity_interval": interval},
+            purity=value / 2,
+            purity_interval=[end / 2 for end in interval],
+            observables={"energy": {"value": -value, "interval": [-interval[1], -interval[0]]}},
+            warnings=warnings,
+        )
+    (first, second), page = report(sweep)
+    names = ("fidelity_low", "purity_high", "observable energy", "observable energy_low")
+    assert [first[name] for name in names] == ["0.7", "0.45", "-0.8", "-0.9"]
+    assert (first["warnings"], second["warnings"]) == ("", "poor_fit")
+    for text in ("(0.7 to 0.9)", "(0.25 to 0.3)", "(-0.9 to -0.7)", "It misses &lt;Z0 Z2&gt;."):
+        assert text in page
+    assert 'alt="fidelity, purity, energy, relative error, time' in page
+    figure = sweep_plots.against(read_jobs(sweep), "shots", [], {"fidelity": "fidelity"})
+    points, hollow, bars = drawn(figure.axes[0])
+    assert (points.tolist(), hollow.tolist()) == ([[100, 0.4], [1000, 0.8]], [[100, 0.4]])
+    assert np.allclose(bars, [[0.5, 0.6], [0.7, 0.9]])
 
 
 class Tags(HTMLParser):

@@ -33,6 +33,10 @@ def resolve(config: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise _unresolved(error) from None
     assert isinstance(plain, dict)
+    # As [[column, value], ...], a column may have a name that Hydra's grammar has no key for.
+    pairs = (data := plain.get("data")) and isinstance(data, dict) and data.get("where")
+    if isinstance(pairs, list) and all(isinstance(p, list) and len(p) == 2 for p in pairs):
+        plain["data"]["where"] = {str(column): value for column, value in pairs}
     return {str(key): value for key, value in plain.items()}
 
 

@@ -29,6 +29,8 @@ def _targets(node: object) -> Iterator[str]:
     if isinstance(node, dict):
         if isinstance(node.get("_target_"), str):
             yield node["_target_"]
+        if isinstance(node.get("format"), str) and "." in node["format"]:  # data.format
+            yield node["format"]
         node = list(node.values())
     if isinstance(node, list):
         for item in node:

@@ -6,7 +6,7 @@ import io
 import sys
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _MANY_MODULES = 100
 _SIGNS = {"−": "-", "–": "-", "⟨": "<", "⟩": ">", "≤": "<=", "≥": ">=", "≈": "~", "±": "+/-"}
@@ -36,7 +36,8 @@ def print_any_text() -> None:
     codecs.register_error("torchqst", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="torchqst")
+            with suppress(OSError):  # as when its file was exchanged for one that cannot seek
+                stream.reconfigure(errors="torchqst")
 
 
 def _spell(error: UnicodeError) -> tuple[str | bytes, int]:

@@ -12,10 +12,12 @@ import matplotlib.style
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import sweep_plots
-from torchqst.report.sweep_table import Job, read_jobs, swept_keys, to_csv
+from torchqst.report.sweep_table import OBSERVABLE, Job, column_name, read_jobs, swept_keys, to_csv
 from torchqst.report.templates import load_environment
 
 _DOTS_AN_INCH = 140
+#: Further ones are in the table alone.
+_MOST_OBSERVABLES = 8
 
 
 def write_sweep_report(directory: str | os.PathLike[str]) -> Path:
@@ -28,15 +30,17 @@ def write_sweep_report(directory: str | os.PathLike[str]) -> Path:
     ended = [job for job in jobs if job.ended]
     columns, settings = _columns(ended), [key for key in keys if key != "seed"]
     environment = load_environment()
-    common = {key: text for key, text in jobs[0].given.items() if key not in keys}
+    common = {key: jobs[0].value(key) for key in jobs[0].given if key not in keys}
     page = environment.get_template("sweep.html").render(
         jobs=jobs,
         counts=Counter(job.status for job in jobs),
         keys=keys,
+        names=[column_name(key) for key in keys],
         common=common,
         settings=settings,
         columns=columns,
         groups=sweep_plots.grouped(ended, settings),
+        named=column_name,
         spread=sweep_plots.spread,
         plots=[_plot(ended, key, keys, columns) for key in settings or keys] if ended else [],
     )
@@ -46,12 +50,21 @@ def write_sweep_report(directory: str | os.PathLike[str]) -> Path:
 
 
 def _columns(jobs: list[Job]) -> dict[str, str]:
-    """What to plot, and its label. Without a target the loss stands in, if all share one kind."""
-    time = {"seconds": "time of the fit (s)"}
+    """What to show, and its label. Without a target the loss stands in, if all share one kind."""
+    labels = {"fidelity": "fidelity", "purity": "purity"}
+    for name in (name for job in jobs for name in job.observables):
+        labels[f"{OBSERVABLE}{name}"] = name
     if sweep_plots.spread(jobs, "relative_error"):
-        return {"relative_error": "relative error"} | time
-    one_kind = len({job.results["loss_measure"] for job in jobs}) == 1
-    return {"loss": "loss"} | time if one_kind else time
+        labels["relative_error"] = "relative error"
+    elif len({job.results["loss_measure"] for job in jobs}) == 1:
+        labels["loss"] = "loss"
+    labels["seconds"] = "time of the fit (s)"
+    return {column: label for column, label in labels.items() if sweep_plots.spread(jobs, column)}
+
+
+def _plotted(columns: dict[str, str]) -> dict[str, str]:
+    observables = [column for column in columns if column.startswith(OBSERVABLE)]
+    return {c: label for c, label in columns.items() if c not in observables[_MOST_OBSERVABLES:]}
 
 
 def _plot(jobs: list[Job], key: str, keys: list[str], columns: dict[str, str]) -> dict[str, Any]:
@@ -60,7 +73,7 @@ def _plot(jobs: list[Job], key: str, keys: list[str], columns: dict[str, str]) -
     # The user's own matplotlib style might ask for LaTeX, or draw white on white.
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure = sweep_plots.against(jobs, key, lines, columns)
+        figure = sweep_plots.against(jobs, key, lines, _plotted(columns))
         figure.savefig(picture, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
     return {
         "key": key,

@@ -1,4 +1,4 @@
-"""A sweep's error and time against one of its keys."""
+"""A sweep's results against one of its keys."""
 
 import math
 from collections import defaultdict
@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from torchqst.report.sweep_table import Job
+from torchqst.report.sweep_table import Job, column_name, interval_columns
 
 # Okabe and Ito's colours, less the yellow; each has a marker too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "osD^v"
-_MOST_LINES = 12
+_MOST_LINES, _PANELS_A_ROW = 12, 2
 _LONGEST_LABEL = 28
+_LOGARITHMIC = ("relative_error", "seconds", "loss")
 
 
 class Spread(NamedTuple):
@@ -26,9 +28,17 @@ class Spread(NamedTuple):
 
 
 def spread(jobs: Iterable[Job], column: str) -> Spread | None:
-    """The median and the range of a column over those `jobs` that have it."""
-    values = [value for job in jobs if (value := job.results.get(column)) is not None]
-    return Spread(median(values), min(values), max(values)) if values else None
+    """The median of a column over those `jobs` that have it, and the ends of its bar.
+
+    The bar covers the 95% interval of each job that has one, and the value of each other job.
+    """
+    values, ends = [], []
+    for job in jobs:
+        if (value := job.results.get(column)) is not None:
+            low, high = map(job.results.get, interval_columns(column))
+            values.append(value)
+            ends += [value] if low is None or high is None else [low, high]
+    return Spread(median(values), min(ends), max(ends)) if values else None
 
 
 def grouped(jobs: Iterable[Job], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Job]]:
@@ -49,36 +59,35 @@ def line_keys(jobs: list[Job], others: Sequence[str]) -> list[str]:
 
 def against(jobs: list[Job], key: str, lines: Sequence[str], columns: dict[str, str]) -> Figure:
     """A panel for each of `columns`, which maps them to their labels; a line for each `lines`."""
-    figure = Figure(figsize=(10, 3.3), layout="constrained")
+    rows = math.ceil(len(columns) / _PANELS_A_ROW)
+    figure = Figure(figsize=(10, 0.3 + 3 * rows), layout="constrained")
     values = list(dict.fromkeys(job.value(key) for job in jobs))
     numeric = _are_numbers(values)
     values = sorted(values) if numeric else values
     places = dict(zip(values, values if numeric else range(len(values)), strict=True))
     groups = grouped(jobs, lines)
-    panels = figure.subplots(1, len(columns), squeeze=False)[0]
+    width = min(len(columns), _PANELS_A_ROW)
+    panels = [figure.add_subplot(rows, width, place + 1) for place in range(len(columns))]
     handles = {}
     for axes, (column, label) in zip(panels, columns.items(), strict=True):
         for index, (setting, members) in enumerate(groups.items()):
             at = grouped(members, [key])
-            points = [(places[v], *s) for v in values if (s := spread(at.get((v,), []), column))]
-            if not points:
+            found = {v: s for v in values if (s := spread(at.get((v,), []), column))}
+            if not found:
                 continue
-            x, middle, low, high = np.array(points, dtype=float).T
-            name = ", ".join(f"{k}={_text(v)}" for k, v in zip(lines, setting, strict=True))
-            handles[name] = axes.errorbar(
-                x if numeric else x + 0.5 * ((index + 0.5) / len(groups) - 0.5),
-                middle,
-                [middle - low, high - middle],
-                color=_COLOURS[index % len(_COLOURS)],
-                marker=_MARKERS[index % len(_MARKERS)],
-                linestyle="-" if numeric else "none",
-                linewidth=1.2,
-                markersize=4,
-                capsize=3,
+            x = np.array([places[value] for value in found], dtype=float)
+            x += 0 if numeric else 0.5 * ((index + 0.5) / len(groups) - 0.5)
+            warned = np.array([any(job.warnings for job in at[value,]) for value in found])
+            name = ", ".join(
+                f"{_text(column_name(k))}={_text(v)}" for k, v in zip(lines, setting, strict=True)
             )
-        if (whole := spread(jobs, column)) and 0 < 10 * whole.low < whole.high:
+            handles[name] = _draw(axes, x, list(found.values()), warned, index, joined=numeric)
+        whole = spread(jobs, column)
+        if column in _LOGARITHMIC and whole and 0 < 10 * whole.low < whole.high:
             axes.set_yscale("log")
-        axes.set(xlabel=_text(key, 80), ylabel=label)
+        else:
+            axes.ticklabel_format(axis="y", useOffset=False)
+        axes.set(xlabel=_text(column_name(key), 60), ylabel=_text(label, 36))
         axes.spines[["top", "right"]].set_visible(False)
         _mark_values(axes, values, numeric=numeric)
     if lines:
@@ -86,6 +95,19 @@ def against(jobs: list[Job], key: str, lines: Sequence[str], columns: dict[str, 
             handles.values(), handles, loc="outside right upper", frameon=False, fontsize="small"
         )
     return figure
+
+
+def _draw(
+    axes: Axes, x: np.ndarray, points: list[Spread], warned: np.ndarray, index: int, *, joined: bool
+) -> Line2D:
+    """An interval need not hold its fitted value, so the bars are drawn apart from the points."""
+    middle, low, high = np.array(points, dtype=float).T
+    colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+    style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
+    axes.errorbar(x, (low + high) / 2, (high - low) / 2, fmt="none", color=colour, capsize=3)
+    (line,) = axes.plot(x, middle, linestyle="-" if joined else "none", linewidth=1.2, **style)
+    axes.plot(x[warned], middle[warned], linestyle="none", markerfacecolor="white", **style)
+    return line
 
 
 def _mark_values(axes: Axes, values: list[Any], *, numeric: bool) -> None:

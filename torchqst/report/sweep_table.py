@@ -3,8 +3,9 @@
 import csv
 import io
 import json
+import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,18 @@ _TARGET = (
     "relative_error",
     "frobenius_error",
     "fidelity",
+    "direct_fidelity",
+    "direct_standard_error",
+    "fidelity_lower_bound",
     "product_relative_error",
     "mixed_relative_error",
 )
+OBSERVABLE = "observable "
+_WHERE = "data.where."
+_OWN_COLUMNS = {
+    *("job", "status", "message", "warnings", "n", "shots", "solver", "epochs", "seconds"),
+    *("bond", "purity", "loss", "seed", *_TARGET),
+}
 # A cell's start, also where a spreadsheet that splits at semicolons or tabs would see one.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
@@ -31,6 +41,11 @@ class Job:
     given: dict[str, str]
     config: dict[str, Any]
     results: dict[str, Any]
+    #: The message of each warning, by its code.
+    warnings: dict[str, str] = field(default_factory=dict)
+    observables: list[str] = field(default_factory=list)
+    #: For each key that names files: where they lie.
+    files: dict[str, str] = field(default_factory=dict)
 
     @property
     def ended(self) -> bool:
@@ -46,7 +61,41 @@ def read_jobs(directory: Path) -> list[Job]:
     paths = sorted(directory.glob("*/**/run.json"), key=lambda path: (len(str(path)), path))
     if not paths:
         raise InputError(f"{directory} holds no jobs: none of its folders has a run.json.")
-    return [_read_job(path.parent, path.parent.relative_to(directory).as_posix()) for path in paths]
+    jobs = [_read_job(path.parent, path.parent.relative_to(directory).as_posix()) for path in paths]
+    stale, message = _superseded(directory), "Its files have changed since it was fitted."
+    return [
+        replace(job, status="superseded", message=message) if job.name in stale else job
+        for job in _one_name_a_file(jobs)
+    ]
+
+
+def _one_name_a_file(jobs: list[Job]) -> list[Job]:
+    """A sweep that was resumed from another directory has called the same file by two names."""
+    names: dict[tuple[str, str], Any] = {}
+    for job in jobs:
+        for key, place in job.files.items():
+            job.config[key] = names.setdefault((key, place), job.config[key])
+    return jobs
+
+
+def _superseded(directory: Path) -> list[str]:
+    """The jobs whose files have changed since they were fitted."""
+    try:
+        return list(_read(directory / "sweep.json")["superseded"])
+    except (OSError, json.JSONDecodeError, LookupError, TypeError):
+        return []
+
+
+def place_of(cwd: str, names: Any) -> str:
+    """Where a file, a pattern or a list of them lies, however it was named."""
+    listed = names if isinstance(names, list) else [names]
+    return str([os.path.normpath(os.path.join(cwd, str(name))) for name in listed])
+
+
+def column_name(key: str) -> str:
+    """What the table and the plots call a key. One that selects rows goes by its column."""
+    column = key.removeprefix(_WHERE)
+    return key if column in _OWN_COLUMNS else column
 
 
 def swept_keys(jobs: list[Job]) -> list[str]:
@@ -61,7 +110,7 @@ def to_csv(jobs: list[Job], keys: list[str]) -> str:
     columns = [c for c in dict.fromkeys(c for job in jobs for c in job.results) if c not in keys]
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_cell, ["job", "status", *keys, *columns, "message"]))
+    writer.writerow(map(_cell, ["job", "status", *map(column_name, keys), *columns, "message"]))
     for job in jobs:
         values = [*map(job.value, keys), *map(job.results.get, columns)]
         writer.writerow(map(_cell, [job.name, job.status, *values, job.message]))
@@ -83,15 +132,23 @@ def _read_job(folder: Path, name: str) -> Job:
         pairs = (override.lstrip("+~").partition("=") for override in record["overrides"])
         given = {key: value for key, _, value in pairs}
         config = {**record["parameters"], **record["choices"]}
+        if given.pop("data.where", None) is not None:
+            given |= {key: str(value) for key, value in config.items() if key.startswith(_WHERE)}
+        if config.get("data.by") is None:
+            given.pop("data.by", None)
+        files = {key: place_of(record["cwd"], config[key]) for key in record["files"]}
         status, message = str(record["status"]), str(record["message"])
         path = folder / "result.json"
         ended = status in ("finished", "limited")
-        results = _results(_read(path)) if ended or path.exists() else {}
+        result = _read(path) if ended or path.exists() else None
+        results = _results(result) if result else {}
+        warnings = {w["code"]: str(w["message"]) for w in result["warnings"]} if result else {}
+        observables = list(result.get("observables", {})) if result else []
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return Job(name, "unreadable", f"{path.name} is missing or damaged.", given, config, {})
-    return Job(name, status, message, given, config, results)
+    return Job(name, status, message, given, config, results, warnings, observables, files)
 
 
 def _read(path: Path) -> Any:
@@ -108,12 +165,26 @@ def _results(result: dict[str, Any]) -> dict[str, Any]:
     target, scores = result.get("target") or {}, result["scores"]
     row = {key: result[key] for key in ("n", "shots", "solver", "epochs")}
     row |= {"seconds": float(result["seconds"]), "bond": max(result["bond_dims"], default=1)}
-    row |= {key: None if target[key] is None else float(target[key]) for key in _TARGET if target}
-    if interval := target.get("fidelity_interval"):
-        row["fidelity_low"], row["fidelity_high"] = interval
-    row |= {"purity": result["purity"], "loss": scores["fit"], "product_loss": scores["product"]}
+    for key in (key for key in _TARGET if key in target):
+        row |= _with_interval(key, target[key], target.get(f"{key}_interval"))
+    row |= _with_interval("purity", result["purity"], result.get("purity_interval"))
+    row |= {"loss": _number(scores["fit"]), "product_loss": scores["product"]}
     row |= {"mixed_loss": scores["mixed"], "loss_measure": scores["measure"]}
-    row |= {f"observable {k}": found["value"] for k, found in result.get("observables", {}).items()}
+    for name, found in result.get("observables", {}).items():
+        row |= _with_interval(f"{OBSERVABLE}{name}", found["value"], found.get("interval"))
     row["warnings"] = " ".join(warning["code"] for warning in result["warnings"])
     row["data_sha256"] = result.get("provenance", {}).get("data_sha256")
     return row
+
+
+def _with_interval(name: str, value: Any, interval: Any) -> dict[str, float | None]:
+    ends = zip(interval_columns(name), interval, strict=True) if interval else ()
+    return {name: _number(value)} | {column: _number(end) for column, end in ends}
+
+
+def interval_columns(name: str) -> tuple[str, str]:
+    return f"{name}_low", f"{name}_high"
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)

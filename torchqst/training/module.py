@@ -219,9 +219,10 @@ class TomographyModule(lightning.LightningModule):
         self.times.append(time.time())
         # self.log serves the callbacks. It takes 0.7 ms a value, and would give the loggers
         # batches as steps. A float64 tensor logged on_step is the one kind that it does not round.
-        for name in filter(self._monitored.__contains__, metrics):
-            value = torch.tensor(metrics[name], dtype=torch.float64)
-            self.log(name, value, prog_bar=True, logger=False, on_step=True, on_epoch=False)
+        with torch.device("cpu"):  # Lightning keeps its tallies on torch's default device
+            for name in filter(self._monitored.__contains__, metrics):
+                value = torch.tensor(metrics[name], dtype=torch.float64)
+                self.log(name, value, prog_bar=True, logger=False, on_step=True, on_epoch=False)
         for logger in self.loggers:
             logger.log_metrics(metrics, step=self.solver.epoch)
         self._remember()

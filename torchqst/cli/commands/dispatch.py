@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydra.core.utils import run_job
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from torchqst.cli.config import resolve_job, resolve_key
 from torchqst.cli.hydra import overrides
@@ -18,6 +18,7 @@ from torchqst.cli.run.record import Origin, Record
 from torchqst.cli.run.runner import is_follower, resume_command, run
 from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.cli.sweep.grid import sweep
+from torchqst.cli.sweep.groups import by_group
 from torchqst.errors import InputError
 from torchqst.io.atomic import writing
 
@@ -51,15 +52,22 @@ def dispatch(command: Command) -> None:
     # Hydra would ignore a launcher without -m, and so run a cluster's job on its login node.
     launched = hydra.runtime.choices["hydra/launcher"] != "basic"
     resumes_run = source is not None and not command.multirun
-    if command.multirun or ((launched or hydra.mode == RunMode.MULTIRUN) and not resumes_run):
+    grouped = OmegaConf.select(config, "data.by") is not None or "data.by" in command.swept(typed)
+    if command.multirun or (
+        (launched or grouped or hydra.mode == RunMode.MULTIRUN) and not resumes_run
+    ):
         given = {overrides.key_of(override) for override in command.overrides}
         if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
-            raise InputError("a sweep's directory is hydra.sweep.dir, not hydra.run.dir.")
+            cause = "data.by makes a sweep, whose" if grouped else "a sweep's"
+            raise InputError(f"{cause} directory is hydra.sweep.dir, not hydra.run.dir.")
         grid = hydra.sweeper.get("params") or {}
         parameters = [f"{key}={value}" for key, value in grid.items() if key not in given]
         origin = Origin(overrides=command.overrides, sources=command.sources, cwd=cwd)
+        planned = by_group(command, jobs(parameters)) if grouped else jobs(parameters)
         with _directory(command, config, "sweep", source) as directory:
-            sweep(command, config, jobs(parameters), directory, origin)
+            sweep(command, config, planned, directory, origin)
+    elif grouped:
+        raise InputError(f"{source} holds one run, and data.by makes a sweep. Start a new one.")
     elif launched:
         raise InputError(f"a launcher takes a sweep; {source} holds one run. Resume its sweep.")
     else:

@@ -27,6 +27,8 @@ from torchqst.cli.hydra.resolvers import register_resolvers
 from torchqst.cli.hydra.typed import to_overrides
 from torchqst.errors import InputError, QSTError
 
+#: Where keys may be added that no config lists.
+_OPEN = ("trainer.", "hydra", "data.where.")
 _COMPLAINTS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
 
 
@@ -116,7 +118,7 @@ class Command:
             # Nothing would read such a key. Those of a `_target_` are checked when it is built.
             group = config.get(key.partition(".")[0]) if "." in key else None
             built = isinstance(group, DictConfig) and group.get("_target_")
-            if override.startswith("+") and not (built or key.startswith(("trainer.", "hydra"))):
+            if override.startswith("+") and not (built or key.startswith(_OPEN)):
                 known = self._known_keys(overrides)
                 if key not in known:
                     raise InputError(mistakes.unknown_key(key, known))

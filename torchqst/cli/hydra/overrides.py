@@ -1,5 +1,6 @@
 """Hydra's overrides, the KEY=VALUE arguments, as text."""
 
+import glob
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,13 @@ def quoted(key: str, text: object) -> str:
 
 def quote(text: object) -> str:
     return QuotedString(literal(text), Quote.single).with_quotes()
+
+
+def spelled(value: object) -> str:
+    """A plain value, or a list of such, in the grammar of overrides."""
+    if isinstance(value, list):
+        return f"[{','.join(map(spelled, value))}]"
+    return quote(value) if isinstance(value, str) else "null" if value is None else str(value)
 
 
 def literal(text: object) -> str:
@@ -78,10 +86,20 @@ def inherit(saved: Sequence[str], typed: Sequence[str], *, lift_limits: bool) ->
 
 
 def anchor(override: str, cwd: str) -> str:
-    """`override` with its file's name, which is relative to `cwd`, made good from here."""
-    key = key_of(override)
-    if cwd != os.getcwd() and names_input(key) and (value := value_of(key, [override])):
-        path = Path(cwd, value)
-        if os.path.isfile(path):
-            return quoted(override.partition("=")[0], path)
-    return override
+    """`override` with its files' names, which are relative to `cwd`, made good from here."""
+    if cwd == os.getcwd() or not names_input(key_of(override)):
+        return override
+    value = parse(override).value()
+    names = [unescaped(name) for name in (value if isinstance(value, list) else [value])]
+    anchored = [_anchored(name, cwd) for name in names]
+    if value is None or anchored == names:
+        return override
+    key = override.partition("=")[0]
+    return f"{key}={spelled(anchored if isinstance(value, list) else anchored[0])}"
+
+
+def _anchored(name: str, cwd: str) -> str:
+    if os.path.isfile(path := Path(cwd, name)):
+        return str(path)
+    pattern = os.path.join(glob.escape(cwd), name)
+    return pattern if any(map(os.path.isfile, glob.iglob(pattern, recursive=True))) else name

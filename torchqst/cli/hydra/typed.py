@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hydra.errors import HydraException
 
-from torchqst.cli.hydra.overrides import OUTPUTS, key_of, names_input, parse, quote, quoted
+from torchqst.cli.hydra.overrides import OUTPUTS, key_of, names_input, parse, quote, quoted, spelled
 from torchqst.errors import InputError
 
 
@@ -36,6 +36,11 @@ def _tidy(override: str) -> str:
         return override[1:]
     if key.lstrip("+").startswith("trainer."):  # any of Lightning's arguments, listed or not
         return f"++{override.lstrip('+')}"
+    if key.lstrip("+").startswith("data.where."):  # a column, which no config can list
+        return f"++{override.lstrip('+')}"
+    if key == "data.by" and value and not _is_readable(override, as_list=value[0] == "["):
+        names = [name.strip() for name in value[1:-1].split(",")]
+        return f"{key}={spelled(names if value[0] + value[-1] == '[]' else value)}"
     if names_input(key) or key in OUTPUTS:
         if not value:
             raise InputError(f"{key} is empty; give it a path.")

@@ -13,8 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchqst._compat import current_path
 from torchqst.cli.config import Config
 from torchqst.cli.hydra.mistakes import flatten
-from torchqst.cli.hydra.overrides import LIMITS, key_of, names_input, quoted
-from torchqst.cli.run.provenance import hash_file
+from torchqst.cli.hydra.overrides import LIMITS, key_of, names_input, spelled
+from torchqst.cli.run.provenance import hash_input
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
 
@@ -26,7 +26,7 @@ _SHOWN_DIFFERENCES = 3
 
 @dataclass(kw_only=True)
 class Origin:
-    """A command line, as much as is needed to repeat it. A sweep keeps this as sweep.json."""
+    """A command line, as much as is needed to repeat it."""
 
     overrides: list[str] = field(default_factory=list)
     #: The values of --config-path, --config-dir and --config-name.
@@ -61,6 +61,14 @@ class Origin:
 
 
 @dataclass(kw_only=True)
+class SweepRecord(Origin):
+    """sweep.json."""
+
+    #: The jobs of an earlier grid whose files have changed since. The report leaves them out.
+    superseded: list[str] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
 class Record(Origin):
     #: waiting, running, finished, limited (by trainer.max_*), interrupted or failed.
     status: str = "waiting"
@@ -85,7 +93,7 @@ class Record(Origin):
             for key, value in flat.items()
             if key not in ("resume", "overwrite")
         }
-        hashes = {key: hash_file(value) for key, value in flat.items() if names_input(key)}
+        hashes = {key: hash_input(key, value) for key, value in flat.items() if names_input(key)}
         record = cls(
             parameters=parameters,
             files={key: value for key, value in hashes.items() if value and flat[key] is not None},
@@ -96,6 +104,19 @@ class Record(Origin):
             choices = hydra.runtime.choices.items()
             record.choices = {key: value for key, value in choices if not key.startswith("hydra")}
         return record
+
+    @property
+    def given(self) -> dict[str, str]:
+        """The keys that the overrides set, each column of `data.where` apart, with their values."""
+        given = {}
+        for override in self.overrides:
+            key = key_of(override)
+            own = [k for k in self.parameters if k == key or k.startswith(f"{key}.")]
+            if key in self.choices or not own:
+                given[key] = override.partition("=")[2]
+            else:
+                given |= {name: str(self.parameters[name]) for name in own}
+        return given
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -117,7 +138,7 @@ class Record(Origin):
         """How the settings differ from the `saved` ones, in words."""
         mine, theirs = self.settings, saved.settings
         # A key that a later version added does not count, unless it was set.
-        given = {key_of(override) for override in self.overrides}
+        given = self.given
         keys = [key for key in theirs | mine if key in theirs or key in given]
         changed = [key for key in keys if mine.get(key) != theirs.get(key)]
         groups = [key.partition(".")[0] for key in changed if key.endswith("._target_")]
@@ -153,7 +174,7 @@ class Record(Origin):
         if any(not key.startswith((*_FREE, "hydra")) for key in keys):
             return []
         return [
-            quoted(key, was) if isinstance(was, str) else f"{key}={json.dumps(was)}"
+            f"{key}={spelled(was)}"
             for key, was in saved.settings.items()
             if self.parameters.get(key, was) != was
             and not (names_input(key) or key.endswith("_target_"))

@@ -137,6 +137,7 @@ class _Run:
         record, saved = self.record, self.saved
         problem = self.pipeline.problem
         record.provenance = provenance.describe(problem.data, problem.seed, device, processes)
+        record.provenance |= provenance.inputs(self.config)
         record.fingerprint = record.make_fingerprint()
         if saved is not None and saved.fingerprint:
             if saved.provenance.get("data_sha256") != record.provenance["data_sha256"]:

@@ -5,7 +5,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
@@ -22,7 +22,7 @@ from torchqst.cli.run.directory import (
     holds_results,
     locked,
 )
-from torchqst.cli.run.record import Origin, Record
+from torchqst.cli.run.record import Origin, Record, SweepRecord
 from torchqst.cli.run.runner import resume_command
 from torchqst.cli.run.signals import Interrupted
 from torchqst.cli.sweep.gpus import find_gpus
@@ -45,17 +45,16 @@ def sweep(
         from torchqst.training.arguments import check_names  # slow to import
 
         check_names(resolve_job(config)["trainer"])
-    swept = [
-        overrides.key_of(values[0]) for values in zip(*grid, strict=True) if len(set(values)) > 1
-    ]
     # A mistake in any job's keys is found before the first one starts.
     planned = [_plan(command, job, number) for number, job in enumerate(grid)]
+    swept = _swept([record for record, _ in planned])
     taken = (directory / RECORD).exists() or holds_results(directory)
     if taken and not (directory / SWEEP_RECORD).exists():
         raise InputError(f"{directory} holds a run's files; choose another hydra.sweep.dir.")
     with locked(directory), tempfile.TemporaryDirectory(prefix="torchqst-") as scratch:
         jobs = _assign(planned, directory, swept)
-        origin.write(directory / SWEEP_RECORD)
+        stale = _superseded(jobs, directory)
+        SweepRecord(**asdict(origin), superseded=stale).write(directory / SWEEP_RECORD)
         config.hydra.overrides.hydra.extend(
             [overrides.quoted("hydra.sweep.dir", directory), "hydra.job.chdir=false"]
         )
@@ -90,6 +89,13 @@ def _plan(command: Command, job: list[str], number: int) -> tuple[Record, str | 
     return record, None if written == "${hydra.job.num}" else name
 
 
+def _swept(records: Sequence[Record]) -> list[str]:
+    """The keys to which the jobs' overrides give different values."""
+    given = [record.given for record in records]
+    keys = dict.fromkeys(key for job in given for key in job)
+    return [key for key in keys if len({job.get(key) for job in given}) > 1]
+
+
 def _assign(
     planned: Sequence[tuple[Record, str | None]], directory: Path, swept: list[str]
 ) -> list[Job]:
@@ -120,6 +126,23 @@ def _assign(
         own = [*record.overrides, overrides.quoted("hydra.sweep.subdir", name)]
         jobs.append(Job(number, own, directory / name, record))
     return jobs
+
+
+def _superseded(jobs: Sequence[Job], directory: Path) -> list[str]:
+    """The other jobs in `directory` that read one of these jobs' files when it was different."""
+    from torchqst.report.sweep_table import place_of  # its package imports matplotlib
+
+    def hashes(record: Record) -> dict[str, str]:
+        places = (place_of(record.cwd, record.parameters[key]) for key in record.files)
+        return dict(zip(places, record.files.values(), strict=True))
+
+    current = {place: digest for job in jobs for place, digest in hashes(job.record).items()}
+    others = {path.parent for path in directory.glob(f"*/{RECORD}")}
+    return sorted(
+        other.name
+        for other in others - {job.directory for job in jobs}
+        if any(current.get(p, h) != h for p, h in hashes(Record.read(other / RECORD)).items())
+    )
 
 
 def _is_same(record: Record, saved: Record, directory: Path, swept: list[str]) -> bool:

@@ -11,7 +11,6 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchqst.cli.config import resolve
-from torchqst.cli.hydra.overrides import key_of
 from torchqst.cli.process import print_any_text
 from torchqst.cli.run.directory import RECORD, DirectoryInUse, locked
 from torchqst.cli.run.record import Record
@@ -89,7 +88,8 @@ class Task:
         return Outcome(line, signals.received)
 
     def label(self, directory: Path, record: Record) -> str:
-        values = [text.lstrip("+") for text in record.overrides if key_of(text) in self.swept]
+        given = record.given
+        values = [f"{key.removeprefix('data.where.')}={given.get(key)}" for key in self.swept]
         return " ".join([f"job {os.path.relpath(directory, self.sweep)}", *values])
 
 
