@@ -8,8 +8,8 @@ import torchqst as qst
 from tests import dense
 from torchqst import analysis
 from torchqst.analysis.comparison import fidelity_with
-from torchqst.correlations.marginals import Marginals
 from torchqst.analysis.quantities import parse_observables, parse_quantity
+from torchqst.correlations.marginals import Marginals
 
 RHO = dense.random_density(32, 2, seed=1)
 STATE = qst.MPO.from_dense(RHO)
@@ -59,7 +59,7 @@ def operator_entanglement(sites, rho=RHO, d=2):
 )
 def test_named_quantities(text, expected):
     quantity = parse_quantity(text, 5, 2)
-    assert abs(expected) > 1e-3
+    assert abs(expected) > 1e-6  # far above the tolerance, so that 0 would not pass
     assert quantity.of(STATE) == pytest.approx(expected, abs=1e-10)
     assert quantity.bounds[0] <= expected <= quantity.bounds[1]
 

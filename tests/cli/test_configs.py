@@ -1,13 +1,17 @@
 """Every file in conf/ runs. The launchers are in test_launchers, and ddp in tests/training."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
+import yaml
 from omegaconf import OmegaConf
 
 import torchqst as qst
 from tests import dense
 from tests.cli.support import BARE, density, read, refusal, run, succeed
+from torchqst.cli.hydra.mistakes import flatten
 from torchqst.cli.hydra.paths import CONF
 
 OPTIONS = sorted(
@@ -36,8 +40,18 @@ def test_option_runs(option):
     sizes = ("n=2", "shots=500", "max_bond=4", "solver.max_iterations=2")
     run("run", option, *solver, *NEEDS.get(option, []), *sizes, *BARE)
     assert read("run/run.json")["choices"][group] == name
-    rho = density("run")
-    assert np.trace(rho) == pytest.approx(1) and np.allclose(rho, rho.conj().T)
+    # The run has the file's own values, except where this test overrides them.
+    used, written = (
+        read("run/run.json")["parameters"],
+        yaml.safe_load((CONF / group / f"{name}.yaml").read_bytes()),
+    )
+    typed = {item.partition("=")[0] for item in (*NEEDS.get(option, []), *sizes)}
+    for key, value in flatten(written, "" if group == "experiment" else f"{group}.").items():
+        if key not in typed and not re.search(r"defaults|^hydra|\$\{", f"{key} {value}"):
+            assert used[key] == value
+    result = read("run/result.json")
+    assert result["epochs"] > 0
+    assert result["purity"] == pytest.approx(np.linalg.norm(density("run")) ** 2)
 
 
 @pytest.mark.parametrize("options", [qst.MLE(), qst.PGD(), qst.PSGD()], ids=lambda o: o.name)

@@ -47,7 +47,7 @@ def test_a_name_comes_through_hydra_as_it_is(name):
     assert value_of("resume", [quoted("resume", name)]) == name
 
 
-def test_a_sweep_over_awkward_names_in_an_awkward_directory(monkeypatch):
+def test_a_sweep_over_awkward_names_in_an_awkward_directory(tmp_path, monkeypatch):
     for place, name in enumerate(AWKWARD):
         write(Path("${x}, é", name), 10 + place)
     monkeypatch.chdir("${x}, é")
@@ -60,7 +60,7 @@ def test_a_sweep_over_awkward_names_in_an_awkward_directory(monkeypatch):
         (name, 10 + place) for place, name in enumerate(AWKWARD)
     ]
     monkeypatch.chdir("${x}, é")
-    assert "10 shots" in succeed("--config-path", "ü, 1/0")
+    assert "10 shots" in succeed("--config-path", "ü, 1/0", f"hydra.run.dir={tmp_path}/again")
 
 
 def test_several_files_are_one_experiment_however_they_are_named(monkeypatch):
@@ -88,7 +88,7 @@ COLUMN = "time (µs)"
 
 
 def write_decay(times, shots=10**5):
-    """A qubit whose Bloch vector is (0.6, 0.8, 0)·exp(-t), in two labs, of which B has half that."""
+    """A qubit whose Bloch vector is (0.6, 0.8, 0)·exp(-t), in lab A, and half that in B."""
     lines = [f"lab,{COLUMN},basis,outcome,count"]
     for lab, scale in (("A", 1), ("B", 0.5)):
         for time in times:

@@ -1,16 +1,20 @@
 """Real grids through joblib and submitit, and the batch script that Slurm would get."""
 
 import os
+import sys
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
+import submitit
 import torch
+from submitit.core.submission import process_job
 
 from tests.cli import support
 from tests.cli.support import SMALL, density, read, refusal, run, status, steps
 from torchqst import devices
+from torchqst.cli.sweep import gpus, launchers
 
 
 def assert_logged(directory, expected):
@@ -92,6 +96,79 @@ def test_the_batch_script(slurm, line, wanted):
     for option in (*wanted.split(), "--array=0-2", "--partition=long", "--signal=USR2"):
         assert f"#SBATCH {option}" in script
     assert "export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK" in script
+
+
+def _second_job_of_the_array():
+    """It starts only once the command has been told of the first one's end."""
+    support.wait_until(Path("told").exists)
+    try:
+        process_job(Path("sweep/.submitit/%j").absolute())
+    finally:
+        Path("state").write_text("COMPLETED")
+    sys.exit()
+
+
+def test_a_slurm_job_that_is_killed_for_memory_takes_no_other_with_it(slurm, monkeypatch):
+    Path("bin/sbatch").write_text("#!/bin/sh\necho Submitted batch job 7\n")
+    states = r"JobID|State|NodeList\n7_0|OUT_OF_MEMORY|a\n7_1|%s|a\n"
+    Path("bin/sacct").write_text(f"#!/bin/sh\ntouch told\nprintf '{states}' $(cat state)\n")
+    Path("state").write_text("RUNNING")
+    Path("bin/sacct").chmod(0o755)
+    task = {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "1", "SLURM_JOB_ID": "8"}
+    task["SUBMITIT_EXECUTOR"] = "slurm"
+    monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0)
+    line = (*steps(2), "seed=0,1", "hydra/launcher=slurm_cpu", "hydra.sweep.dir=sweep")
+    with support.started(environment=task, prepare=_second_job_of_the_array):
+        ended = support.call("-m", *line)
+    assert [status("sweep/0"), status("sweep/1")] == ["failed", "finished"]
+    assert ended.code == 1 and "job 1 seed=1: finished" in ended.out
+    assert "1 of 2 jobs did not finish" in ended.err and "hydra.launcher.mem_gb" in ended.err
+
+
+@pytest.mark.parametrize(
+    ("line", "workers", "threads"),
+    [
+        ("trainer=cpu", 6, 2),
+        ("trainer=ddp", 6, 1),
+        ("trainer=ddp hydra.launcher.n_jobs=2", 2, 3),
+        ("trainer=gpu", 4, 3),
+        ("trainer=gpu trainer.devices=2", 2, 3),
+        ("trainer=gpu trainer.devices=[1]", 1, 12),
+    ],
+)
+def test_six_jobs_share_twelve_cores_and_four_gpus(monkeypatch, line, workers, threads):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 12)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 12)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    seen = []
+    monkeypatch.setattr(
+        launchers.Launch,
+        "_through_joblib",
+        lambda self, jobs, count: seen.append((count, int(os.environ["OMP_NUM_THREADS"]))),
+    )
+    support.call("-m", "seed=range(6)", "hydra/launcher=joblib", *SMALL, *line.split())
+    assert seen == [(workers, threads)]
+
+
+@pytest.mark.parametrize(
+    ("devices_each", "expected"),
+    [(1, ["3", "5", "6", "7", "3"]), (2, ["3,5", "6,7", "3,5"]), ([1], ["3,5,6,7"] * 2)],
+)
+def test_each_worker_sees_gpus_of_its_own(tmp_path, monkeypatch, devices_each, expected):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5,6,7")
+    job = {"trainer.accelerator": "cuda", "trainer.devices": devices_each}
+    shared, workers = gpus.find_gpus([job], tmp_path), []
+    for visible in expected:
+        gpus._place.cache_clear()  # a new process, while the earlier ones keep their locks
+        for _job in range(2):
+            shared.claim()
+            assert os.environ["CUDA_VISIBLE_DEVICES"] == visible
+        workers.append(gpus._place(tmp_path))
+    workers[1][1].close()  # killed: its successor takes over its GPUs
+    gpus._place.cache_clear()
+    shared.claim()
+    assert os.environ["CUDA_VISIBLE_DEVICES"] == expected[1]
 
 
 def test_gpus_are_not_reserved_for_a_fit_on_the_cpu(slurm):

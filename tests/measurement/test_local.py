@@ -113,8 +113,13 @@ def test_counts_are_sorted_and_merged_beyond_64_bits():
     expected, counts = np.unique(rows, axis=0, return_counts=True)
     assert (data.outcomes == expected).all()
     assert (data.counts == counts).all()
-    kept, held = data.split(0.3, rng)
-    assert kept.shots + held.shots == 50
+
+
+def test_a_split_holds_out_its_share_of_each_row():
+    data = Counts(povms.local_sic(1), [[0], [2], [3]], [10**6, 10**5, 10**7])
+    kept, held = data.split(0.3, np.random.default_rng(0))
+    assert (kept.counts + held.counts == data.counts).all()
+    assert_allclose(held.counts / data.counts, 0.3, atol=0.008)
 
 
 PRINTED = dense.SIC.copy()

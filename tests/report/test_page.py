@@ -10,6 +10,7 @@ from html.parser import HTMLParser
 import matplotlib.image
 import numpy as np
 import pytest
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchqst as qst
@@ -87,6 +88,7 @@ def with_markup(directory):
 def test_the_verdict_comes_first_and_the_numbers_are_the_result(finished):
     page, result = Page((finished / "report.html").read_text()), read(finished / "result.json")
     assert page.values("id") == [
+        "inputs",
         "verdict",
         "numbers",
         "baselines",
@@ -104,7 +106,9 @@ def test_the_verdict_comes_first_and_the_numbers_are_the_result(finished):
     ]:
         value, ends = page.row(name)
         assert list(map(float, [value, *ends.split(" to ")])) == pytest.approx(numbers, rel=1e-3)
-    assert page.texts[-1] == (finished / "config.yaml").read_text().strip()
+    shown, config = map(yaml.safe_load, (page.texts[-1], (finished / "config.yaml").read_text()))
+    assert shown.items() <= config.items()
+    assert config.keys() - shown.keys() == {"n", "shots", "state", "resume", "overwrite"}
 
 
 def test_the_page_needs_nothing_else(finished):

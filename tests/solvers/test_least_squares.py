@@ -103,12 +103,14 @@ def test_schedules_set_the_step(schedule, steps):
     assert [epoch["step_size"] for epoch in result.history] == pytest.approx(steps)
 
 
-@pytest.mark.parametrize("method", [qst.PGD, qst.PSGD])
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(("method", "mu0"), [(qst.PGD, 1e6), (qst.PSGD, 1e300)])
 @pytest.mark.parametrize("projection", ["tangent", "exact"])
-def test_a_diverging_run_says_why(method, projection):
-    data, solver = sic_shots(qst.states.w(4), 2000), method(projection=projection, holdout=0)
+def test_a_diverging_run_says_why(method, mu0, projection, seed):
+    """Short of overflow, PSGD's iterates wander, and pass the limit on the loss only by chance."""
+    data, solver = sic_shots(qst.states.w(4), 2000, seed), method(projection=projection, holdout=0)
     with pytest.raises(qst.DivergenceError, match="diverged in epoch"):
-        fit(data, solver, max_bond=4, schedule=Constant(mu0=1e6))
+        fit(data, solver, max_bond=4, seed=seed, schedule=Constant(mu0=mu0))
 
 
 def test_least_squares_warns_past_its_limit():

@@ -14,6 +14,7 @@ from tests import dense
 from tests.cli import support
 from tests.cli.support import BARE, SMALL, density, read, run, status, steps, succeed
 from torchqst.api import make_problem
+from torchqst.devices import launched_as
 from torchqst.solvers.group import Group
 
 
@@ -69,9 +70,32 @@ def test_two_slurm_nodes_with_one_row_between_them():
     assert dense.relative_error(found, density(run("one", *line))) < 1e-8
 
 
-def test_ddp_starts_its_own_process_and_one_process_can_take_over():
+#: What the script of `sbatch --ntasks-per-node=2` has, although Slurm runs it only once.
+BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}
+BATCH_SCRIPT |= {"SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "launcher"),
+    [
+        ({}, None),
+        ({"SLURM_STEP_ID": "0"}, "slurm"),
+        ({"SLURM_STEP_ID": "4294967290"}, None),  # the shell of salloc
+        ({"SLURM_STEP_ID": "0", "SLURM_PTY_PORT": "4000"}, None),  # srun --pty bash
+        ({"WORLD_SIZE": "2", "RANK": "0"}, "torchrun"),
+    ],
+)
+def test_only_srun_starts_a_process_for_each_task(monkeypatch, variables, launcher):
+    for name, value in (BATCH_SCRIPT | variables).items():
+        monkeypatch.setenv(name, value)
+    assert launched_as() == (launcher, 0)
+
+
+def test_ddp_starts_its_own_process_in_a_batch_script_and_one_process_can_take_over():
     line = (*steps(10**6), "init=random", "schedule=geometric")
-    with support.started(*line, "trainer=ddp", "hydra.run.dir=two") as process:
+    with support.started(
+        *line, "trainer=ddp", "hydra.run.dir=two", environment=BATCH_SCRIPT
+    ) as process:
         process.wait_until(Path("two/last.ckpt").exists)
         os.killpg(process.pid, signal.SIGTERM)
         assert process.wait() == 128 + signal.SIGTERM
