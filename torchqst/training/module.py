@@ -11,12 +11,13 @@ from typing import Any, Self, TypeAlias
 import lightning
 import torch
 
-from torchqst.analysis.comparison import ErrorMonitor, check_target
+from torchqst.analysis.comparison import ErrorMonitor
+from torchqst.analysis.target import check_target
 from torchqst.devices import usable_device
 from torchqst.errors import DivergenceError, InputError
 from torchqst.solvers.base import Method, Problem, Solver
 from torchqst.solvers.group import Group
-from torchqst.tensor import MPO
+from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.training import internals
 from torchqst.training.group import ProcessGroup
 from torchqst.training.identity import describe_fit, hash_data
@@ -68,7 +69,7 @@ class TomographyModule(lightning.LightningModule):
         problem: Problem,
         method: Method,
         *,
-        target: MPO | None = None,
+        target: MPO | PurifiedMPO | None = None,
         fingerprint: str = "",
         hyperparameters: Mapping[str, Any] | None = None,
     ) -> None:

@@ -77,7 +77,7 @@ class _Run:
             torch.set_num_threads(threads_each(1))
         make_importable(config, record.sources)
         method, schedule = build(config, "solver"), build(config, "schedule")
-        data, target = load_data(config)
+        data, target, notices = load_data(config)
         problem = make_problem(
             data,
             max_bond=config["max_bond"],
@@ -85,7 +85,9 @@ class _Run:
             init=build(config, "init", d=data.d),
             schedule=schedule,
         )
-        self.pipeline = Pipeline(problem, method, target, **analysis_options(config, data))
+        self.pipeline = Pipeline.of(
+            problem, method, target=target, notices=notices, **analysis_options(config)
+        )
 
     def complete(self) -> Result | None:
         # Lightning takes seconds to import, so bad input is refused first.

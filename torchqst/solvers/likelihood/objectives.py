@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ Term: TypeAlias = Callable[[Tensor], Tensor]
 
 class Objective(Protocol):
     group: Group
+    #: The precision in which it wants the train.
+    dtype: torch.dtype
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
         """This process's share of the loss, and of its gradient with respect to `train`."""
@@ -63,6 +65,7 @@ class Plain:
     term: Term
     weight: float = 1.0
     group: Group = field(default_factory=Group)
+    dtype: torch.dtype = torch.float64
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -75,12 +78,25 @@ class Penalized:
     """The likelihood plus `nats`·`term` over all shots. Negative `nats` push the term up."""
 
     def __init__(self, likelihood: Likelihood, term: Term, nats: float) -> None:
-        self.group = likelihood.group
+        self.group, self.dtype = likelihood.group, likelihood.dtype
         self._parts = likelihood, Plain(term, nats / likelihood.data.shots, self.group)
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
         (value, slope), (cost, cost_slope) = (part(train) for part in self._parts)
         return value + cost, slope + cost_slope
+
+
+class _WithSlope(torch.autograd.Function):
+    """A number whose gradient is `slope`. Passing that as grad_outputs would import SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, train: Tensor, slope: Tensor) -> Tensor:
+        ctx.slope = slope
+        return train.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.slope, None
 
 
 def on_parameters(model: Model, objective: Objective) -> Function:
@@ -89,10 +105,9 @@ def on_parameters(model: Model, objective: Objective) -> Function:
     def function(x: Tensor) -> tuple[float, Tensor]:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            train = model.train(x)
+            train = model.train(x, objective.dtype)
             value, slope = objective(train.detach())
-            # Passing `slope` as grad_outputs would import SymPy.
-            (gradient,) = torch.autograd.grad((train * slope).sum(), x)
+            (gradient,) = torch.autograd.grad(_WithSlope.apply(train, slope), x)
         both = objective.group.sum(torch.cat([gradient, value[None]]))
         return float(both[-1]), both[:-1]
 
