@@ -41,17 +41,19 @@ def test_the_page_shows_the_file(path):
 
 
 @pytest.mark.parametrize("title", re.findall(r"^## (A .*)", PAGE, re.MULTILINE))
-def test_a_sections_command_and_python_give_one_state(title):
+def test_a_sections_command_and_python_give_one_state(title, monkeypatch):
     section = PAGE.partition(f"## {title}\n")[2].partition("\n## ")[0]
     (line,) = re.findall(r"```text\ntorchqst (.*)\n```", section)
     run("run", *shlex.split(line))
     assert read("run/result.json")["warnings"] == [] and Path("run/report.html").exists()
-    sys.path.append("examples")
+    result_file, state = read("run/result.json"), density("run")
+    monkeypatch.chdir("examples")
+    sys.path.append(str(Path.cwd()))
     names = {}
     exec(re.findall(r"```python\n(.*?)```", section, re.DOTALL)[-1], names)
     result = names["result"]
-    assert np.allclose(density("run"), dense.matrix(result.state), rtol=0, atol=1e-12)
-    low, high = read("run/result.json")["target"]["fidelity_interval"]
+    assert np.allclose(state, dense.matrix(result.state), rtol=0, atol=1e-12)
+    low, high = result_file["target"]["fidelity_interval"]
     assert (low, high) == pytest.approx(result.target.fidelity_interval) and low > 0.9
 
 

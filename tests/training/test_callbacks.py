@@ -1,7 +1,9 @@
 """Lightning's own callbacks, loggers and checkpoints, with each solver."""
 
 import csv
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import lightning
 import numpy as np
@@ -125,3 +127,11 @@ def test_a_callback_that_monitors_what_is_not_logged():
     assert "monitors 'val_loss', but the fit has logged" in refusal(
         *steps(5), callbacks("val_loss")
     )
+
+
+def test_the_manuals_example():
+    page = (Path(__file__).parents[2] / "docs/sweeps.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["state"].expectation("ZZZ") < -0.8
+    assert names["module"].history[-1]["held_out_loss"] == names["best"].best_model_score
