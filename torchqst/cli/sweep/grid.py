@@ -5,7 +5,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
@@ -22,9 +22,10 @@ from torchqst.cli.run.directory import (
     holds_results,
     locked,
 )
-from torchqst.cli.run.record import Origin, Record
+from torchqst.cli.run.record import Origin, Record, SweepRecord
 from torchqst.cli.run.runner import resume_command
 from torchqst.cli.run.signals import Interrupted
+from torchqst.cli.sweep.gpus import find_gpus
 from torchqst.cli.sweep.job import Task, mark
 from torchqst.cli.sweep.launchers import Job, Launch, check_launcher, launcher_kind
 from torchqst.errors import InputError, QSTError
@@ -44,17 +45,16 @@ def sweep(
         from torchqst.training.arguments import check_names  # slow to import
 
         check_names(resolve_job(config)["trainer"])
-    swept = [
-        overrides.key_of(values[0]) for values in zip(*grid, strict=True) if len(set(values)) > 1
-    ]
     # A mistake in any job's keys is found before the first one starts.
     planned = [_plan(command, job, number) for number, job in enumerate(grid)]
+    swept = _swept([record for record, _ in planned])
     taken = (directory / RECORD).exists() or holds_results(directory)
     if taken and not (directory / SWEEP_RECORD).exists():
         raise InputError(f"{directory} holds a run's files; choose another hydra.sweep.dir.")
     with locked(directory), tempfile.TemporaryDirectory(prefix="torchqst-") as scratch:
         jobs = _assign(planned, directory, swept)
-        origin.write(directory / SWEEP_RECORD)
+        stale = _superseded(jobs, directory)
+        SweepRecord(**asdict(origin), superseded=stale).write(directory / SWEEP_RECORD)
         config.hydra.overrides.hydra.extend(
             [overrides.quoted("hydra.sweep.dir", directory), "hydra.job.chdir=false"]
         )
@@ -66,10 +66,14 @@ def sweep(
         print(f"sweep     {len(jobs)} jobs{skipped}", flush=True)
         kind = launcher_kind(config)
         stop_file = Path(scratch, "stop") if kind in ("Joblib", "Local") else None
-        task = Task(directory, swept, command.sources, os.getcwd(), stop_file, kind == "Basic")
+        settings = [job.record.parameters for job in jobs]
+        gpus = find_gpus(settings, Path(scratch)) if stop_file else None
+        task = Task(
+            directory, swept, command.sources, os.getcwd(), stop_file, kind == "Basic", gpus
+        )
         try:
             if pending:
-                Launch(config, command.hydra.config_loader, task).run(pending)
+                Launch(config, command.configs.context(config), task).run(pending)
         except Interrupted as stop:
             advice = stop.advice or f"Continue with {resume_command(directory)}"
             raise Interrupted(stop.number, advice) from None
@@ -83,6 +87,13 @@ def _plan(command: Command, job: list[str], number: int) -> tuple[Record, str | 
     composed.hydra.job.num, composed.hydra.job.id = number, str(number)
     written, name = resolve_key(composed, "hydra.sweep.subdir")
     return record, None if written == "${hydra.job.num}" else name
+
+
+def _swept(records: Sequence[Record]) -> list[str]:
+    """The keys to which the jobs' overrides give different values."""
+    given = [record.given for record in records]
+    keys = dict.fromkeys(key for job in given for key in job)
+    return [key for key in keys if len({job.get(key) for job in given}) > 1]
 
 
 def _assign(
@@ -117,11 +128,28 @@ def _assign(
     return jobs
 
 
+def _superseded(jobs: Sequence[Job], directory: Path) -> list[str]:
+    """The other jobs in `directory` that read one of these jobs' files when it was different."""
+    from torchqst.report.sweep_table import place_of  # its package imports matplotlib
+
+    def hashes(record: Record) -> dict[str, str]:
+        places = (place_of(record.cwd, record.parameters[key]) for key in record.files)
+        return dict(zip(places, record.files.values(), strict=True))
+
+    current = {place: digest for job in jobs for place, digest in hashes(job.record).items()}
+    others = {path.parent for path in directory.glob(f"*/{RECORD}")}
+    return sorted(
+        other.name
+        for other in others - {job.directory for job in jobs}
+        if any(current.get(p, h) != h for p, h in hashes(Record.read(other / RECORD)).items())
+    )
+
+
 def _is_same(record: Record, saved: Record, directory: Path, swept: list[str]) -> bool:
     if not holds_results(directory):
         # It may have failed on a file that has been mended since, so files count by their names.
         record, saved = replace(record, files={}), replace(saved, files={})
-    mine, theirs = record.hyperparameters, saved.hyperparameters
+    mine, theirs = (found.choices | found.parameters for found in (record, saved))
     free = (key for key in swept if key not in record.settings)
     return not record.differences(saved) and all(mine.get(k) == theirs.get(k) for k in free)
 
