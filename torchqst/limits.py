@@ -17,3 +17,14 @@ MAX_UNPACKED_BYTES = 2**31
 
 # Lines of a text file, or rows of an array of outcomes.
 MAX_ROWS = 50_000_000
+
+# Columns of a table: a basis and an outcome for each site, or all outcomes of 15 qubits.
+MAX_COLUMNS = 40_000
+
+# A JSON value takes about 100 bytes once it is parsed.
+MAX_JSON_VALUES = 20_000_000
+MAX_NESTING = 32
+
+# What a workbook's XML unpacks to, and its cells, empty ones included.
+MAX_WORKBOOK_BYTES = 2**27
+MAX_WORKBOOK_CELLS = 4_000_000

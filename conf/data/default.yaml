@@ -1,7 +1,8 @@
 # Your measurements; docs/formats.md describes the files. Without a path, a state is simulated.
+# A file, a glob such as 'runs/*.csv', or a list of files.
 path: null
-# auto, csv, text, json, npz, qiskit, qiskit_experiments, qucumber, netket, randommeas,
-# randommeas_bits or randommeas_flipped
+# auto goes by the content, and qiskit also puts clbit 0 rightmost. Or a name from docs/formats.md,
+# or the dotted path of your own format: my_module.MyFormat.
 format: auto
 # The file of Pauli bases that runs parallel to a text file of shots (QuCumber, NetKet).
 bases: null
@@ -13,3 +14,19 @@ clbits: null
 where: null
 # Fit each value of this column apart, or of these columns: time_us, [time_us, detuning].
 by: null
+# Which columns hold what, by name or by number from 0: {basis: pauli, outcome: [q0, q1], count: n}.
+columns: null
+# Where the counts are in a JSON file, such as runs.0.counts or 'runs.*', or a workbook's sheet.
+key: null
+# The shots of each setting, for a file of probabilities or expectation values.
+shots: null
+# Which strings have site 0 rightmost: outcomes, bases or both.
+reverse: null
+# For outcomes that are numbers: big if site 0 is the most significant bit, or else little.
+endian: null
+# The polarisation that is (H+iV)/√2: R, which null means, or L.
+circular: null
+# drop leaves out the shots in which a qubit is neither 0 nor 1.
+leaked: null
+# unmeasured if only the projectors that have a row were counted; zero if the others never clicked.
+missing: null

@@ -1,11 +1,13 @@
 """The config groups `data` and `readout`, turned into measurements."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from torchqst.io import read_measurements, read_readout
 from torchqst.io.measurements import list_groups
+from torchqst.io.options import Options, as_list
 from torchqst.io.source import expand_paths
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import fold_readout
@@ -14,27 +16,31 @@ from torchqst.measurement.readout import fold_readout
 def read_data(
     data: dict[str, Any], readout: dict[str, Any], povm: Callable[[int], POVM] | None
 ) -> Counts:
-    """The file that `data` names. `povm` is None unless the user named a measurement."""
+    """The files that `data` names. `povm` is None unless the user named a measurement."""
     return read_measurements(
-        _path(data["path"]),
-        format=data.get("format", "auto"),
+        _paths(data),
         povm=povm,
-        bases=_path(data.get("bases")),
         sites=data.get("sites"),
-        clbits=data.get("clbits"),
-        where=data.get("where"),
         readout=_path(readout.get("path")),
         readout_format=readout.get("format", "auto"),
+        **_keys(data),
     )
+
+
+def _keys(data: dict[str, Any]) -> dict[str, Any]:
+    """What the user said about the files. A stored config may lack the newer keys."""
+    keys = {field.name: data.get(field.name) for field in fields(Options)}
+    return keys | {"format": data.get("format", "auto"), "bases": _path(data.get("bases"))}
+
+
+def _paths(data: dict[str, Any]) -> list[str]:
+    return list(map(str, as_list(data["path"])))
 
 
 def data_files(data: dict[str, Any]) -> list[Path]:
     """The files that `data.path` names, as a file, a glob or a list; none for a simulation."""
-    given = data["path"]
-    if given is None:
-        return []
-    paths = list(map(str, given if isinstance(given, list) else [given]))
-    return [Path(path).expanduser() for path in expand_paths(paths)]
+    paths = [] if data["path"] is None else expand_paths(_paths(data))
+    return [Path(path).expanduser() for path in paths]
 
 
 def data_groups(data: dict[str, Any]) -> list[dict[str, Any]]:
@@ -44,11 +50,8 @@ def data_groups(data: dict[str, Any]) -> list[dict[str, Any]]:
     and otherwise the file's own text. Without `data.by` the list is empty. `read_data` does not
     look at `data.by`.
     """
-    by = data.get("by")
-    if by is None:
-        return []
-    keys = {key: value for key, value in data.items() if key not in ("path", "by", "sites")}
-    return list_groups(str(data["path"]), by if isinstance(by, list) else [by], **keys)
+    by = list(map(str, as_list(data.get("by"))))
+    return list_groups(_paths(data), by, **_keys(data)) if by else []
 
 
 def with_readout(povm: POVM, readout: dict[str, Any]) -> POVM:

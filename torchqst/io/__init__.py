@@ -6,7 +6,7 @@ The SDKs are optional, and are imported only by the functions that need them.
 from torchqst._compat import moved_modules
 from torchqst.io.calibration import read_readout
 from torchqst.io.formats.registry import Format, Source, register_format
-from torchqst.io.measurements import check_writable, read_measurements, write_measurements
+from torchqst.io.measurements import as_counts, read_measurements
 from torchqst.io.povm_files import load_povm
 from torchqst.io.sdks.qiskit.circuits import calibration_circuits, measurement_circuits
 from torchqst.io.sdks.qiskit.results import counts_from_qiskit, readout_from_qiskit
@@ -24,11 +24,13 @@ from torchqst.io.sdks.states import (
 from torchqst.io.state import load_purification, load_state, save_state
 from torchqst.io.targets import load_target, state_from_numpy
 from torchqst.io.text.table import Table
+from torchqst.io.writing import check_writable, write_measurements
 
 __all__ = [
     "Format",
     "Source",
     "Table",
+    "as_counts",
     "calibration_circuits",
     "check_writable",
     "counts_from_arrays",

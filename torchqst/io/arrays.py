@@ -48,9 +48,14 @@ def parse_npy(content: bytes) -> np.ndarray:
         raise InputError(f"the .npy file is damaged ({shown(str(error))}).") from None
 
 
-def _array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     first = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def _array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+    shape, dtype = _header(stream)
     if dtype.hasobject:
         raise InputError(
             f"{name} holds Python objects, which are not unpickled because that can run code. "
@@ -79,7 +84,7 @@ class Archive(Mapping[str, np.ndarray]):
         self._members = {m.filename[:-4]: m for m in members if m.filename.endswith(".npy")}
         if not self._members:
             raise InputError(
-                "this zip archive holds no NumPy arrays. Save a spreadsheet as CSV; unpack "
+                "this zip archive holds no NumPy arrays. Save a spreadsheet as CSV or XLSX; unpack "
                 "anything else first."
             )
         try:
@@ -112,6 +117,15 @@ class Archive(Mapping[str, np.ndarray]):
             except _DAMAGE as error:
                 raise InputError(f"{label} is damaged ({shown(str(error))}).") from None
         return self._loaded[name]
+
+    def plain_shape(self, name: str) -> tuple[int, ...] | None:
+        """The shape of an array of numbers or strings, without reading it. None for any other."""
+        try:
+            with self._zip.open(self._members[name]) as stream:
+                shape, dtype = _header(stream)
+        except _DAMAGE:
+            raise InputError(f"array {shown(name)} is damaged.") from None
+        return shape if dtype.kind in "biufUS" else None
 
     def need(self, name: str) -> np.ndarray:
         if name not in self:

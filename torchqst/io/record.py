@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst import validate
-from torchqst.errors import InputError, Notice
+from torchqst.errors import InputError, Notice, listed
+from torchqst.io.options import indices as indices
 from torchqst.io.povm_files import load_povm
 from torchqst.io.source import FilePath, option, shown
 from torchqst.io.text.cells import outcome_strings
-from torchqst.io.text.table import Column, Place, row_number
+from torchqst.io.text.pooling import pooled_rows
+from torchqst.io.text.table import Column, Place, row_number, stack
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.merging import distinct_rows, merge_povms
 from torchqst.measurement.readout import fold_readout
 
 POVMSpec: TypeAlias = FilePath | np.ndarray | POVM | Callable[[int], POVM] | None
 Sites: TypeAlias = Iterable[int] | None
 
+_PARTLY = povms.PAULI_LABELS + "I"
 _NAMED: dict[str, Callable[[int], POVM]] = {
     "local_sic": povms.local_sic,
     # These two name a kind of measurement; the settings are always the file's.
@@ -74,23 +77,82 @@ class Record:
         self, *, povm: POVMSpec = None, sites: Sites = None, confusion: np.ndarray | None = None
     ) -> Counts:
         """`povm` and `confusion` describe the source's own columns; `sites` picks from them."""
-        measured = self._measurement(povm)
+        measured, notes = self.measurement(povm), list(self.notes)
         self._check_range(measured)
+        outcomes = self.outcomes
+        if (local := measured.local) is not None and local.labels == _PARTLY:
+            # Whatever a file holds for a site that was not measured is no outcome.
+            Counts(measured, outcomes, self.counts, setting=self.setting)
+            setting = 0 if self.setting is None else self.setting.astype(int)
+            outcomes = np.where((local.choices == povms.UNMEASURED)[setting], 0, outcomes)
+        if self.povm is None and measured.name == povms.local_sic(1).name:
+            notes.append("the SIC-POVM in the orientation of docs/designs.md")
         if confusion is not None:
             measured = fold_readout(measured, confusion)
-        data = Counts(measured, self.outcomes, self.counts, setting=self.setting)
-        if sites is not None:
-            data = _select(data, indices("sites", sites, data.n))
-        data.reading, data.notices = "; ".join(self.notes), list(self.notices)
+        data = Counts(measured, outcomes, self.counts, setting=self.setting)
+        chosen = None if sites is None else indices("sites", sites, data.n)
+        if chosen is not None:
+            data = _select(data, chosen)
+            notes.append(f"its sites {listed(list(map(str, chosen)), 8)}")
+        data.reading, data.notices = "; ".join(notes), list(self.notices)
+        if self.columns and all(notice.code != "pooled_rows" for notice in self.notices):
+            data.notices += filter(None, [self._pooled(measured, outcomes, chosen)])
         return data
 
-    def _measurement(self, spec: POVMSpec) -> POVM:
+    def _pooled(self, povm: POVM, outcomes: np.ndarray, sites: list[int] | None) -> Notice | None:
+        columns = {name: Column.of(cells) for name, cells in self.columns.items()}
+        if all(len(column.values) == 1 for column in columns.values()):
+            return None
+        setting = np.zeros(len(outcomes), int) if self.setting is None else self.setting.astype(int)
+        if sites is not None:
+            povm, merged = _on_sites(povm, sites)
+            setting, outcomes = merged[setting], outcomes[:, sites]
+        outcomes = outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False)
+        return pooled_rows(povm, setting, outcomes, self.counts, columns)
+
+    def reversed(self, which: str) -> Record:
+        """With the sites of its "outcomes", its "bases" or "both" in the opposite order."""
+        povm, outcomes = self.povm, self.outcomes
+        if povm is not None and povm.local is None:
+            raise InputError(f"{povm.name} has no outcome for each site to reverse.")
+        if which != "outcomes":
+            if povm is None or (local := povm.local) is None:
+                raise InputError("it has no bases to reverse.")
+            effects, choices = local.effects[::-1], local.choices[:, ::-1]
+            povm = LocalPOVM(effects, choices, name=povm.name, labels=local.labels)
+        return replace(
+            self, povm=povm, outcomes=outcomes if which == "bases" else outcomes[:, ::-1]
+        )
+
+    def without_leaks(self) -> Record:
+        """The rows in which every qubit is 0 or 1."""
+        if self.povm is None or self.povm.base != 2 or self.outcomes.dtype.kind not in "biuf":
+            raise InputError("data.leaked is for qubits measured in bases that the file names.")
+        leaked, counts = self._leaks()
+        if leaked.all():
+            raise InputError("every shot has a leaked qubit, so none is left.")
+        dropped, total = counts[leaked].sum(), max(counts.sum(), 1)
+        note = f"{dropped:,.0f} leaked shots dropped ({dropped / total:.2%})"
+        return replace(self.take(~leaked), notes=(*self.notes, note))
+
+    def _leaks(self) -> tuple[np.ndarray, np.ndarray]:
+        leaked = np.asarray((self.outcomes > 1).any(1))
+        if self.counts is None:
+            return leaked, np.ones(len(leaked))
+        if self.counts.shape != leaked.shape or self.counts.dtype.kind not in "biuf":
+            raise InputError(f"counts must be numbers of shape {leaked.shape}.")
+        return leaked, self.counts
+
+    def measurement(self, spec: POVMSpec) -> POVM:
+        """What was measured, from the source's word and the caller's."""
         width = self.outcomes.shape[1]
         if spec is None:
             if self.povm is None:
                 raise InputError(
-                    "it lists outcomes, but not what was measured. Name that with povm=local_sic "
-                    "or povm=file povm.path=effects.npy (in Python, povm='effects.npy'). Pauli "
+                    "it lists outcomes, but not what was measured. Give the effects with povm=file "
+                    "povm.path=effects.npy (in Python, povm='effects.npy'). povm=local_sic is one "
+                    "particular tetrahedron, whose outcome 0 is |0⟩; the orientation and the order "
+                    "of the outcomes matter, and a wrong one gives a wrong state that fits. Pauli "
                     f"data needs a basis column, or its file of bases: {option('bases', 'FILE')}."
                 )
             return self.povm
@@ -119,46 +181,55 @@ class Record:
         cell = outcome_strings(self.outcomes[[row]], top + 1)[0]
         rule = f"the outcomes of {povm.name} run from 0 to {povm.base - 1}."
         if is_pauli(povm):
+            leaked, counts = self._leaks()
             rule = (
-                "Pauli outcomes are 0 or 1. For SIC data, drop the bases and pass povm=local_sic."
+                f"Pauli outcomes are 0 or 1. If these {counts[leaked].sum():,.0f} of "
+                f"{counts.sum():,.0f} shots leaked out of the qubit's levels, drop them with "
+                f"{option('leaked', 'drop')}. For SIC data, drop the bases and pass povm=local_sic."
             )
         raise InputError(f"{self.place(row)}: outcome {shown(cell)} contains {top}, but {rule}")
 
 
-def is_pauli(povm: POVM) -> bool:
-    """Whether its settings are Pauli bases, with or without readout error."""
-    return povm.local is not None and povm.local.labels == povms.PAULI_LABELS
-
-
-def is_ideal_pauli(povm: SiteEffects) -> bool:
-    ideal = povms.from_bases(["Z"]).effects
-    return (
-        povm.labels == povms.PAULI_LABELS
-        and povm.effects.shape[1:] == ideal.shape[1:]
-        and (bool((povm.effects == ideal).all()))
+def concatenate_records(records: Sequence[Record], spec: POVMSpec) -> Record:
+    """The rows of all, under one measurement that has all their settings."""
+    parts = []
+    for record in records:
+        try:
+            # Each is checked alone, so that its rows keep their places in a message.
+            parts.append(replace(record, columns={}).to_counts(povm=spec).povm)
+        except InputError as error:
+            file = Column.of(record.columns.get("file", [""]))[0]
+            raise InputError(str(error) if file in str(error) else f"{file}: {error}") from None
+    povm, places = merge_povms(parts)
+    sizes = [len(record.outcomes) for record in records]
+    counts, settings = [], []
+    for record, size, at in zip(records, sizes, places, strict=True):
+        counts.append(np.ones(size, int) if record.counts is None else record.counts)
+        settings.append(
+            at[np.zeros(size, int) if record.setting is None else record.setting.astype(int)]
+        )
+    columns = [{name: Column.of(cells) for name, cells in r.columns.items()} for r in records]
+    return Record(
+        np.concatenate([record.outcomes for record in records]),
+        np.concatenate(counts),
+        np.concatenate(settings),
+        povm,
+        columns=stack(columns, sizes),
+        notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),
+        notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
     )
 
 
-def distinct_rows(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of small whole numbers, sorted, and each row's index among them."""
-    packed = codes.astype(np.min_scalar_type(int(codes.max())).newbyteorder(">"), order="C")
-    keys = packed.view(f"S{packed.shape[1] * packed.itemsize}")[:, 0]
-    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-    return codes[first], index
+def is_pauli(povm: POVM) -> bool:
+    """Whether its settings are Pauli bases, with or without readout error and unmeasured sites."""
+    return povm.local is not None and povm.local.labels in (povms.PAULI_LABELS, _PARTLY)
 
 
-def indices(name: str, values: Any, size: int | None = None) -> list[int]:
-    """`values` as a list of distinct indices, below `size` where that is known."""
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        raise InputError(f"{name} must be a list such as [2,0,1], not {shown(values)}.")
-    chosen = [validate.integer(f"each of {name}", value, minimum=0) for value in values]
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(
-            f"{name} must list at least one index and none twice, not {shown(chosen)}."
-        )
-    if size is not None and max(chosen) >= size:
-        raise InputError(f"{name} lists {max(chosen)}, but the data has only 0 to {size - 1}.")
-    return chosen
+def is_ideal_pauli(povm: SiteEffects) -> bool:
+    if povm.labels not in (povms.PAULI_LABELS, _PARTLY):
+        return False
+    ideal = povms.from_bases(list(povm.labels or "")).effects
+    return povm.effects.shape[1:] == ideal.shape[1:] and bool((povm.effects == ideal).all())
 
 
 def _build(spec: Any, n: int) -> POVM:
@@ -202,12 +273,14 @@ def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
     )
 
 
+def _on_sites(povm: POVM, sites: list[int]) -> tuple[LocalPOVM, np.ndarray]:
+    """The measurement of some sites, and where the settings stand in it."""
+    if (local := povm.local) is None:
+        raise InputError(f"sites cannot be chosen from {povm.name}, which measures them jointly.")
+    choices, merged = distinct_rows(local.choices[:, sites])
+    return LocalPOVM(local.effects[sites], choices, name=povm.name, labels=local.labels), merged
+
+
 def _select(data: Counts, sites: list[int]) -> Counts:
-    povm = data.povm.local
-    if povm is None:
-        raise InputError(
-            f"sites cannot be chosen from {data.povm.name}, which measures them jointly."
-        )
-    choices, merged = distinct_rows(povm.choices[:, sites])
-    chosen = LocalPOVM(povm.effects[sites], choices, name=povm.name, labels=povm.labels)
+    chosen, merged = _on_sites(data.povm, sites)
     return Counts(chosen, data.outcomes[:, sites], data.counts, setting=merged[data.setting])

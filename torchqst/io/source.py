@@ -27,8 +27,9 @@ _MARKS = (
 )
 _FOREIGN = {
     b"\x89HDF": "an HDF5 file",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, .xls",
     b"\xfd7zXZ": "compressed with xz",
+    b"PAR1": "a Parquet file",
     b"BZh9": "compressed with bzip2",
     b"MATLAB 5": "a MATLAB file",
     b"\x80\x04\x95": "a pickle, which could run code",
@@ -61,9 +62,22 @@ def shown(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:40]}...{text[-12:]}"
 
 
-def option(name: str, value: object) -> str:
+def option(name: str, value: object, *, python: bool = True) -> str:
     """How to give an option of `read_measurements`, on the command line and in Python."""
-    return f"data.{name}={str(value).replace(' ', '')} (in Python, {name}={value!r})"
+    key = f"data.{name}={_typed(value)}"
+    if not re.fullmatch(r"[\w.=,:/\[\]-]+", key):
+        key = f"'{key}'"
+    return key + (f" (in Python, {name}={shown(value)})" if python else "")
+
+
+def _typed(value: object) -> str:
+    """A value as Hydra reads it. It may be a file's text, and a user may paste it into a shell."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{_typed(k)}:{_typed(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(_typed, value)) + "]"
+    text = re.sub(r"[^\w .,:/()+%-]", "?", str(value))[:60]
+    return text if re.fullmatch(r"[\w./+-]+", text, re.ASCII) else f'"{text}"'
 
 
 def is_comment(text: str) -> bool:
@@ -135,7 +149,7 @@ def read_bytes(path: FilePath, *, any_kind: bool = False) -> bytes:
 def refuse_foreign(content: bytes) -> None:
     for magic, kind in _FOREIGN.items():
         if content.startswith(magic):
-            raise InputError(f"this is {kind}. Save it as CSV, JSON, NPZ or plain text.")
+            raise InputError(f"this is {kind}. Save it as CSV, XLSX, JSON, NPZ or plain text.")
 
 
 def check_unpacked(size: int) -> None:
@@ -160,6 +174,13 @@ def check_rows(rows: int) -> None:
             f"{rows:,} rows are above the limit of {limits.MAX_ROWS:,}. Add up repeated outcomes "
             "and give their counts."
         )
+
+
+def check_cells(rows: int, columns: int, filled: float) -> None:
+    """Refuse a table that would be mostly gaps: `filled` of a row's cells are in the file."""
+    check_rows(rows)
+    if columns > limits.MAX_COLUMNS or (columns > 4 * filled + 64 and rows * columns > 2**20):
+        raise InputError(f"its rows have {columns:,} different fields, and are no one table.")
 
 
 def _gunzip(packed: bytes) -> bytes:
@@ -206,6 +227,6 @@ def lines(text: str) -> Iterator[str]:
     """The lines of `text`, with their ends, without a second copy of it all."""
     start = 0
     while start < len(text):
-        stop = text.find("\n", start + 2**20) + 1 or len(text)
+        stop = text.find("\n", start + 2**16) + 1 or len(text)
         yield from io.StringIO(text[start:stop])
         start = stop

@@ -9,8 +9,10 @@ from torch.utils.data import Dataset
 
 from torchqst.errors import InputError, Notice
 from torchqst.measurement.base import POVM
+from torchqst.measurement.merging import merge_povms
 
 _MOST_SHOTS = 2**53
+_CHUNK = 2**17
 
 
 def row_keys(povm: POVM, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
@@ -60,29 +62,26 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
             )
         outcomes = _whole("outcome", outcomes, outcomes.shape, povm.base)
         outcomes = outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False)
-        counts = (
-            np.ones(rows, int) if counts is None else _whole("count", counts, (rows,), _MOST_SHOTS)
-        )
-        setting = (
-            np.zeros(rows, int)
-            if setting is None
-            else _whole("setting", setting, (rows,), povm.settings)
-        )
-        if not 0 < counts.sum(dtype=float) < _MOST_SHOTS:
-            raise InputError(
-                "there are no shots." if not counts.any() else "the counts add up to over 2^53."
-            )
-        _, first, row = np.unique(
-            row_keys(povm, setting, outcomes), return_index=True, return_inverse=True
-        )
-        totals = np.bincount(row, counts.astype(float)).astype(np.int64)
-        first = first[totals > 0]
+        if counts is not None:
+            counts = _whole("count", counts, (rows,), _MOST_SHOTS)
+        if setting is None:
+            setting = np.zeros(rows, np.uint8)
+        setting = _whole("setting", setting, (rows,), povm.settings)
+        shots = rows if counts is None else counts.sum(dtype=float)
+        if not 0 < shots < _MOST_SHOTS:
+            raise InputError("the counts add up to over 2^53." if shots else "there are no shots.")
+        if rows > _CHUNK and povm.settings * povm.base**povm.width <= _CHUNK // 4:
+            # Many shots of few outcomes shrink a chunk at a time, with no sort of them all.
+            chunks = [slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK)]
+            parts = [
+                _add_up(povm, setting[c], outcomes[c], None if counts is None else counts[c])
+                for c in chunks
+            ]
+            setting, outcomes, counts = map(np.concatenate, zip(*parts, strict=True))
         self.povm = povm
+        self.setting, self.outcomes, self.counts = _add_up(povm, setting, outcomes, counts)
         self.reading = ""
         self.notices: list[Notice] = []
-        self.setting: np.ndarray = setting[first].astype(np.int64)
-        self.outcomes: np.ndarray = outcomes[first]
-        self.counts: np.ndarray = totals[totals > 0]
 
     @property
     def n(self) -> int:
@@ -130,6 +129,43 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         result.setting, result.outcomes = self.setting[kept], self.outcomes[kept]
         return result
 
+    def merge(self, *others: Counts) -> Counts:
+        """The shots of these and other counts of the same state; `a + b` is the same.
+
+        Args:
+            others: Counts on the same sites. Local measurements may differ in their settings and
+                in their readout error.
+
+        Returns:
+            New counts, with the readings and the warnings of all.
+
+        Example:
+            >>> from torchqst.io import as_counts
+            >>> as_counts({"XZ": {"01": 3}}).merge(as_counts({"XZ": {"01": 1}, "YY": {"11": 2}}))
+            6 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
+        """
+        parts = [self, *others]
+        for part in others:
+            if not isinstance(part, Counts):
+                raise InputError(f"only Counts can be merged, not {type(part).__name__}.")
+        povm, places = merge_povms([part.povm for part in parts])
+        merged = Counts(
+            povm,
+            np.concatenate([part.outcomes for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            setting=np.concatenate([at[p.setting] for p, at in zip(parts, places, strict=True)]),
+        )
+        merged.reading = " + ".join(dict.fromkeys(part.reading for part in parts if part.reading))
+        merged.notices = list(dict.fromkeys(notice for part in parts for notice in part.notices))
+        return merged
+
+    def __add__(self, other: Counts) -> Counts:  # type: ignore[override]
+        return self.merge(other)
+
+    def __radd__(self, other: int) -> Counts:
+        """For `sum`, which starts from 0."""
+        return self if other == 0 else NotImplemented
+
     def split(self, fraction: float, rng: np.random.Generator) -> tuple[Counts, Counts]:
         """(kept, held out): each shot is held out with probability `fraction`."""
         if self.shots < 2:
@@ -138,6 +174,23 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         if held.sum() in (0, self.shots):
             held[0] += 1 if held[0] == 0 else -1
         return self.with_counts(self.counts - held), self.with_counts(held)
+
+
+def _add_up(
+    povm: POVM, setting: np.ndarray, outcomes: np.ndarray, counts: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct rows with shots, in order: their settings, outcomes and counts."""
+    keys = row_keys(povm, setting, outcomes)
+    order = keys.argsort()
+    keys = keys[order]
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    del keys
+    if counts is None:
+        totals = np.diff(starts, append=len(order))
+    else:
+        totals = np.add.reduceat(counts[order].astype(np.int64, copy=False), starts)
+    first = order[starts[totals > 0]]
+    return setting[first].astype(np.int64), outcomes[first], totals[totals > 0]
 
 
 def _whole(name: str, values: np.ndarray, shape: tuple[int, ...], stop: int) -> np.ndarray:

@@ -37,6 +37,8 @@ __all__ = [
 ]
 
 PAULI_LABELS = "XYZ"
+#: The basis I, of a site that is not measured.
+UNMEASURED = 3
 # Rows are ⟨outcome 0| and ⟨outcome 1| of X, Y and Z; outcome 0 is eigenvalue +1.
 PAULI_UNITARIES = (
     np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], [[2**0.5, 0], [0, 2**0.5]]]) / 2**0.5
@@ -91,21 +93,38 @@ def local_sic(n: int, d: int = 2) -> LocalPOVM:
 
 
 def from_bases(bases: Sequence[str] | np.ndarray) -> LocalPOVM:
-    """Pauli settings: strings such as "XZY", or integers (settings, n) with X, Y, Z = 0, 1, 2."""
+    """Pauli settings, in which I stands for a site that is not measured.
+
+    Such a site has a fourth basis with the effects identity and zero, so its outcome is always 0.
+
+    Args:
+        bases: Strings such as "XZY", or integers (settings, n) with X, Y, Z, I = 0, 1, 2, 3.
+
+    Returns:
+        The measurement, with one setting for each entry.
+
+    Example:
+        >>> from_bases(["XZI", "IZY"]).choices.tolist()
+        [[0, 2, 3], [3, 2, 1]]
+    """
     choices = np.asarray(bases)
     if choices.dtype.kind in "US" and choices.ndim == 1 and choices.size:
         strings = np.char.upper(choices.astype(str))
         letters = strings.view(np.uint32).reshape(len(strings), -1)[:, : len(strings[0])]
-        choices = letters.astype(np.int32) - ord("X")
-        bad = ((choices < 0) | (choices > 2)).any(1) | (np.char.str_len(strings) != len(strings[0]))
+        choices = np.where(letters == ord("I"), UNMEASURED, letters.astype(np.int32) - ord("X"))
+        bad = ((choices < 0) | (letters > ord("Z"))).any(1)
+        bad |= np.char.str_len(strings) != len(strings[0])
         if bad.any():
             raise InputError(
-                f"basis '{strings[bad][0]}' is not {len(strings[0])} letters X, Y or Z."
+                f"basis '{strings[bad][0]}' is not {len(strings[0])} letters X, Y, Z or I."
             )
     if choices.ndim != 2:
         raise InputError("bases must be a list of strings such as 'XZY', one a setting.")
-    effects = np.broadcast_to(_projectors(PAULI_UNITARIES), (_sites(choices.shape[1]), 3, 2, 2, 2))
-    return LocalPOVM(effects, choices, name="Pauli bases", labels=PAULI_LABELS)
+    effects, labels = _projectors(PAULI_UNITARIES), PAULI_LABELS
+    if (choices == UNMEASURED).any():
+        effects, labels = np.concatenate([effects, [[np.eye(2), np.zeros((2, 2))]]]), labels + "I"
+    effects = np.broadcast_to(effects, (_sites(choices.shape[1]), *effects.shape))
+    return LocalPOVM(effects, choices, name="Pauli bases", labels=labels)
 
 
 def pauli(

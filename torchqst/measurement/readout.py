@@ -109,4 +109,7 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
         )
     confusion = np.broadcast_to(confusion, (povm.n, povm.base, povm.base))
     effects = np.einsum("jpo,jbpxy->jboxy", confusion, local.effects)
+    # No detector reads a site that is not measured.
+    unmeasured = ~local.effects[:, :, 1:].any((2, 3, 4))
+    effects[unmeasured] = local.effects[unmeasured]
     return LocalPOVM(effects, local.choices, name=povm.name + _MARK, labels=local.labels)

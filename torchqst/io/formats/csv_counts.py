@@ -1,6 +1,4 @@
-"""Counts as CSV: `basis,outcome,count`, of which only `outcome` is required."""
-
-import numpy as np
+"""Tables as delimited text: `basis,outcome,count`, and the other layouts of docs/formats.md."""
 
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import is_pauli
@@ -15,21 +13,17 @@ class CSV:
     priority = -2
 
     def recognises(self, source: Source) -> bool:
+        options = source.options
+        if options.bases is not None:
+            return False
         # A CSV that lost its header must not pass for shots: its counts would become a site.
-        tabular = source.options.qiskit or source.suffix in (".csv", ".tsv")
-        return source.options.bases is None and bool(tabular or delimited.find_header(source.text))
+        if options.qiskit or options.columns or source.suffix in (".csv", ".tsv"):
+            return True
+        return delimited.find_header(source.text, options) is not None
 
     def read(self, source: Source) -> Table:
-        found = delimited.read_table(source.text, ("basis", "outcome", "count"), others=True)
-        return Table(found.columns, found.place, decimal_point=found.delimiter == ",")
-
-
-def count_column(table: delimited.Table) -> np.ndarray | None:
-    if "count" not in table.columns:
-        return None
-    # Where a comma separates fields, a point marks decimals.
-    decimal_point = table.delimiter == ","
-    return cells.parse_counts(table.columns["count"], table.place, decimal_point=decimal_point)
+        source.refuse("bases", "key")
+        return delimited.read_table(source.text, source.options)
 
 
 def dump(data: Counts) -> bytes:
@@ -38,6 +32,7 @@ def dump(data: Counts) -> bytes:
         "count": list(map(str, data.counts.tolist())),
     }
     if (local := data.povm.local) is not None and is_pauli(data.povm):
-        columns = {"basis": cells.strings(local.choices[data.setting], "X"), **columns}
+        bases = cells.basis_strings(local.choices)
+        columns = {"basis": [bases[setting] for setting in data.setting.tolist()], **columns}
     rows = map(",".join, zip(*columns.values(), strict=True))
     return "\n".join([",".join(columns), *rows, ""]).encode()

@@ -1,21 +1,30 @@
 """Counts as NPZ, the one format that holds any measurement exactly."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.arrays import Archive, is_npy, is_npz, npz_bytes
+from torchqst.io.arrays import Archive, is_npz, npz_bytes
+from torchqst.io.formats.npy_shots import as_column
 from torchqst.io.formats.registry import Source, register_format
+from torchqst.io.options import Options
 from torchqst.io.record import Record, is_ideal_pauli
-from torchqst.io.source import check_rows
-from torchqst.io.text import cells
-from torchqst.measurement import Counts, LocalPOVM, povms
+from torchqst.io.source import check_rows, option, shown
+from torchqst.io.text import cells, words
+from torchqst.io.text.nested import read_nested
+from torchqst.io.text.table import Column, Table
+from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.coarse import PauliParities, Projectors
 from torchqst.measurement.designs.named import from_arrays
+from torchqst.measurement.merging import describing_arrays
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
+_PARTS = ("choices", "name", "labels", "parities", "projectors", "exposures")
 _MOST_UNITARY_ENTRIES = 2**24
 
 
@@ -25,29 +34,168 @@ class NPZ:
     priority = -0.5
 
     def recognises(self, source: Source) -> bool:
-        return is_npz(source.head) or is_npy(source.head)
+        return is_npz(source.head)
 
-    def read(self, source: Source) -> Record:
-        if source.options.qiskit:
-            raise InputError("this is an NPZ file, not qiskit. Leave the format out.")
-        if is_npy(source.head):
-            raise InputError("a bare array does not say what it holds.")
-        return parse(source.archive)
+    def read(self, source: Source) -> Table | Record:
+        source.refuse("bases", "key")
+        archive, options = source.archive, source.options
+        if "core_0" in archive:
+            raise InputError(
+                "this is a state, not measurements. Give it as target or as init.path."
+            )
+        if "outcomes" in archive and not options.columns.keys() - {"count"}:
+            outcomes = archive["outcomes"]
+            if outcomes.dtype.kind not in "US" or outcomes.ndim != 1:
+                if options.qiskit:
+                    raise InputError("this is an NPZ file, not qiskit. Leave the format out.")
+                return _specified(archive, options)
+        if "bits" in archive and "recipes" in archive and not options.columns:
+            return _shadow(archive["bits"], archive["recipes"])
+        if "unitaries" in archive or "effects" in archive or "site_effects" in archive:
+            archive.need("outcomes")
+        return _as_table(archive, options)
 
 
-def parse(archive: Archive) -> Record:
-    if "core_0" in archive:
-        raise InputError("this is a state, not measurements. Give it as target or as init.path.")
-    outcomes = archive.need("outcomes")
+def _specified(archive: Archive, options: Options) -> Record:
+    """The arrays of docs/formats.md."""
+    outcomes, setting, notes = archive["outcomes"], archive.get("setting"), []
+    if outcomes.ndim == 3 and setting is None and outcomes.size:
+        setting = np.repeat(np.arange(len(outcomes)), outcomes.shape[1])
+        outcomes = outcomes.reshape(len(setting), -1)
     if outcomes.ndim != 2 or not outcomes.size:
         raise InputError(f"'outcomes' must have shape (rows, n), not {outcomes.shape}.")
     check_rows(len(outcomes))
     cells.check_width(outcomes.shape[1], "'outcomes'")
-    archive.refuse_misspelt(_ROWS if "global_kind" in archive else _ROWS + _DESCRIPTIONS)
-    povm = from_arrays(archive) if "global_kind" in archive else _local(archive, outcomes.shape[1])
-    if povm is not None and povm.settings > 1:
-        archive.need("setting")
-    return Record(outcomes, archive.get("counts"), archive.get("setting"), povm)
+    if not options.columns:
+        archive.refuse_misspelt(_ROWS if "global_kind" in archive else _ROWS + _DESCRIPTIONS)
+    if outcomes.dtype.kind in "if" and outcomes.min() == -1 and (abs(outcomes) == 1).all():
+        outcomes, notes = (outcomes < 0).astype(np.uint8), ["eigenvalue +1 as outcome 0"]
+    povm = _measurement(archive, outcomes.shape[1])
+    if (
+        povm is not None
+        and archive["outcomes"].ndim == 3
+        and povm.settings != len(archive["outcomes"])
+    ):
+        raise InputError(
+            f"'outcomes' has shape {archive['outcomes'].shape}, but there are {povm.settings} settings."
+        )
+    columns = {} if "global_kind" in archive else _further(archive, len(outcomes))
+    counts = _counts(archive, columns, outcomes, setting, options, notes)
+    if povm is not None and povm.settings > 1 and setting is None:
+        if povm.settings != len(outcomes) or "bases" not in archive:
+            archive.need("setting")
+        assert povm.local is not None
+        record = Record.pauli(povm.local.choices, outcomes, counts)
+        return replace(record, columns=columns, notes=(*notes, "one basis a row"))
+    return Record(outcomes, counts, setting, povm, columns=columns, notes=tuple(notes))
+
+
+def _further(archive: Archive, rows: int) -> dict[str, np.ndarray]:
+    """The other arrays that have one entry a row."""
+    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS]
+    return {name: archive[name] for name in others if archive.plain_shape(name) == (rows,)}
+
+
+def _counts(
+    archive: Archive,
+    columns: dict[str, np.ndarray],
+    outcomes: np.ndarray,
+    setting: np.ndarray | None,
+    options: Options,
+    notes: list[str],
+) -> np.ndarray | None:
+    """The counts, which under another name must not be passed over. They leave `columns`."""
+    if "count" in options.columns:
+        for name in map(str, options.columns["count"]):
+            columns.pop(name, None)
+            notes.append(f"count from {shown(name)}")
+            return archive.need(name)
+        return None
+    if "counts" in archive:
+        return archive["counts"]
+    for name, array in columns.items():
+        if array.dtype.kind not in "iuf":
+            continue
+        named = words.suggests(name, "count") or words.suggests(name, "probability")
+        keys = outcomes
+        if setting is not None and setting.shape == array.shape and setting.dtype.kind in "iuf":
+            keys = np.column_stack([setting, outcomes])
+        distinct = len(np.unique(keys[:20_000], axis=0)) == len(keys[:20_000])
+        if (named and np.ptp(array)) or (distinct and (array[1:] < array[:-1]).any()):
+            raise InputError(
+                f"there is no array 'counts', but there is {shown(name)}. If it holds them, pass "
+                f"{option('columns', {'count': name})}; if each row is one shot, say count:null."
+            )
+    return None
+
+
+def _shadow(bits: np.ndarray, recipes: np.ndarray) -> Record:
+    """The arrays of PennyLane's `classical_shadow`."""
+    whole = bits.dtype.kind in "biu" and recipes.dtype.kind in "iu"
+    if not whole or bits.ndim != 2 or bits.shape != recipes.shape or not bits.size:
+        raise InputError(
+            f"'bits' and 'recipes' must both be whole numbers (shots, n), not {bits.dtype} of "
+            f"{bits.shape} and {recipes.dtype} of {recipes.shape}."
+        )
+    if recipes.min() < 0 or recipes.max() > 2:
+        raise InputError("'recipes' must hold 0, 1 and 2, for X, Y and Z.")
+    check_rows(len(bits))
+    return replace(
+        Record.pauli(recipes, bits), notes=("recipes 0, 1, 2 as X, Y, Z, as in PennyLane",)
+    )
+
+
+def _as_table(archive: Archive, options: Options) -> Table:
+    """Arrays under other names: one for each basis, or the columns of a table."""
+    shapes = {name: shape for name in archive if (shape := archive.plain_shape(name))}
+    if shapes and all(map(words.is_basis, shapes)):
+        return read_nested({name: archive[name] for name in shapes}, options)
+    named = [name for name in shapes if words.is_known(name)]
+    named += [str(name) for names in options.columns.values() for name in names if name in shapes]
+    if not named:
+        archive.need("outcomes")
+    rows = shapes[named[-1]][0]
+    columns: dict[str, Column] = {}
+    for name, shape in shapes.items():
+        if shape[0] != rows or len(shape) > 2:
+            if name in named:
+                raise InputError(
+                    f"{shown(name)} has shape {shape}, but {shown(named[-1])} has {rows} rows."
+                )
+        elif len(shape) == 2 and any(words.suggests(name, r) for r in ("count", "probability")):
+            columns |= _all_outcomes(archive, name)
+        else:
+            columns[name] = as_column(archive[name], shown(name))
+    dense = any(name.isdecimal() for name in columns)
+    return Table(columns, notes=["counts in the order 0…0, 0…1, …"] * dense)
+
+
+def _all_outcomes(archive: Mapping[str, np.ndarray], name: str) -> dict[str, Column]:
+    """The columns of an array (settings, 2^n)."""
+    table = archive[name]
+    n = table.shape[1].bit_length() - 1
+    bases = [
+        archive[other] for other in archive if other != name and words.suggests(other, "basis")
+    ]
+    if len(bases) != 1 or table.shape[1] != 2 ** len(
+        words.basis_letters(as_column(bases[0], "'bases'")[0])
+    ):
+        raise InputError(
+            f"{shown(name)} has shape {table.shape}. A table of counts is (settings, 2^n), beside "
+            "an array 'bases' of strings; shots (rows, n) go in an array 'outcomes'."
+        )
+    check_rows(table.size)
+    return {f"{k:0{n}b}": as_column(column, shown(name)) for k, column in enumerate(table.T)}
+
+
+def _measurement(archive: Archive, n: int) -> POVM | None:
+    if "global_kind" in archive:
+        return from_arrays(archive)
+    if "parities" in archive:
+        return PauliParities(archive["parities"])
+    if "projectors" in archive:
+        return Projectors(archive["projectors"], archive.need("exposures"))
+    return _local(archive, n)
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:
@@ -81,10 +229,9 @@ def _local(archive: Archive, n: int) -> LocalPOVM | None:
             f"'bases' must be strings such as 'XZY', one a setting, not {bases.dtype} of shape "
             f"{bases.shape}. Tools disagree on which number means which basis."
         )
-    if bases.dtype.kind == "S":
-        bases = np.char.decode(bases, "latin-1")
-    words = ["".join(row) for row in bases.tolist()]
-    return povms.from_bases(cells.parse_bases(words, lambda row: f"entry {row} of 'bases'"))
+    column = as_column(bases, "'bases'").map(words.basis_letters)
+    place = column.places(lambda row: f"entry {row} of 'bases'")
+    return povms.from_bases(cells.parse_bases(column.values, place, unmeasured=True)[column.codes])
 
 
 def _text(archive: Archive, name: str) -> str | None:
@@ -108,8 +255,8 @@ def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
     if data.povm.local is not None:
         arrays |= _describe(data.povm.local)
-    elif data.povm.design is not None:
-        arrays |= data.povm.design.to_arrays()
+    elif (described := describing_arrays(data.povm)) is not None:
+        arrays |= described
     else:
         raise InputError(f"no format can describe this measurement, {data.povm.name}.")
     if "effects" not in arrays or data.povm.settings > 1:
@@ -119,7 +266,7 @@ def dump(data: Counts) -> bytes:
 
 def _describe(povm: SiteEffects) -> dict[str, np.ndarray]:
     if is_ideal_pauli(povm) and povm.name == povms.from_bases(["Z"]).name:
-        return {"bases": np.array(cells.strings(povm.choices, "X"))}
+        return {"bases": np.array(cells.basis_strings(povm.choices))}
     arrays = {"name": np.array(povm.name)}
     if povm.settings == povm.effects.shape[1] == 1 and povm.labels is None:
         return arrays | {"effects": povm.effects[:, 0]}

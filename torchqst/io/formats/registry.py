@@ -16,6 +16,11 @@ from torchqst.io.source import FilePath, decode, read_bytes, refuse_foreign, suf
 from torchqst.io.text.table import Table
 from torchqst.measurement import Counts
 
+_MEANT_FOR = {
+    "bases": "a file of bare shots or counts, such as a text file of shots,",
+    "key": "JSON files and workbooks",
+}
+
 
 class Source:
     """A file that is being read. Its bytes, text and arrays come within the limits of size.
@@ -31,6 +36,12 @@ class Source:
         self.path, self.options = Path(path), options
         self.suffix = next(iter(suffixes(path)), "")
         self.head = self.content[:4096]
+
+    def refuse(self, *keys: str) -> None:
+        """Stop if the user gave one of these keys, which mean nothing for this format."""
+        for key in keys:
+            if getattr(self.options, key) is not None:
+                raise InputError(f"data.{key} is for {_MEANT_FOR[key]} only. Leave {key} out.")
 
     @cached_property
     def content(self) -> bytes:

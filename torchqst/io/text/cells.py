@@ -20,6 +20,7 @@ _DIGITS = b"0123456789"
 _LARGEST_OUTCOME = 2**16 - 1
 _SPREADSHEET_DIGITS = 15
 _AS_TEXT = "Export it again from the source, with that column formatted as text."
+_RAW = "Give the raw counts, and any readout calibration as readout.path."
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -45,26 +46,39 @@ def check_width(width: int, where: str) -> int:
     return width
 
 
-def parse_bases(cells: Sequence[str], place: Place) -> np.ndarray:
-    """Pauli bases such as "XZY" or "x z y" as (rows, n), with X, Y, Z = 0, 1, 2."""
-    first = "".join(cells[0].split())
+def check_size(rows: int, width: int) -> None:
+    """A few characters may stand for a whole row of a long chain."""
+    if rows * width > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"{rows:,} rows of {width:,} sites are above the limit of {limits.MAX_FILE_BYTES:,} "
+            "outcomes."
+        )
+
+
+def parse_bases(cells: Sequence[str], place: Place, *, unmeasured: bool = False) -> np.ndarray:
+    """Pauli bases such as "XZY" or "x z y" as (rows, n), with X, Y, Z = 0, 1, 2.
+
+    With `unmeasured`, I is 3.
+    """
+    first, allowed = "".join(cells[0].split()), "XYZI" if unmeasured else "XYZ"
     width = check_width(len(first), place(0)) if first else 1
     parts = []
     for start, chunk in _chunks(cells):
         letters = _joined(chunk).upper().translate(None, b" \t")
-        grid = None if letters.translate(None, b"XYZ\n") else _grid(letters, len(chunk), width)
+        stray = letters.translate(None, f"{allowed}\n".encode())
+        grid = None if stray else _grid(letters.replace(b"I", b"["), len(chunk), width)
         if grid is None:
-            row = next(
-                row
-                for row, cell in enumerate(chunk)
-                if not re.fullmatch(rf"[ \t]*([XYZxyz][ \t]*){{{width}}}", cell)
+            row, fault = next(
+                (row, fault)
+                for row, cell in enumerate(chunk, start)
+                if (fault := _basis_fault(cell, width, allowed, place))
             )
-            raise InputError(f"{place(start + row)}: {_basis_fault(chunk[row], width, place)}")
+            raise InputError(f"{place(row)}: {fault}")
         parts.append(grid - ord("X"))
     return np.concatenate(parts)
 
 
-def _basis_fault(cell: str, width: int, place: Place) -> str:
+def _basis_fault(cell: str, width: int, allowed: str, place: Place) -> str | None:
     letters = cell.replace(" ", "").replace("\t", "")
     if not letters:
         return "the basis is empty. Every row needs one letter X, Y or Z a site."
@@ -73,10 +87,12 @@ def _basis_fault(cell: str, width: int, place: Place) -> str:
             f"basis {shown(cell)} is a number, and tools disagree on which number means which "
             "basis. Write the letters X, Y and Z."
         )
-    if odd := re.search("[^XYZxyz]", letters):
+    if odd := re.search(f"[^{allowed}{allowed.lower()}]", letters):
         return (
             f"basis {shown(cell)} contains {odd[0]!r}, but a basis is one letter X, Y or Z a site."
         )
+    if len(letters) == width:
+        return None
     return f"basis {shown(cell)} has {len(letters)} letters, but that of {place(0)} has {width}."
 
 
@@ -170,7 +186,8 @@ def _sites(cell: str) -> list[int]:
         value = float(token) if _NUMBER.fullmatch(token) else 0.5
         if value == -1:
             raise InputError(
-                "contains -1, but outcomes count from 0. Write eigenvalue +1 as 0, and -1 as 1."
+                "contains -1, but there are outcomes 0 too. Write either the eigenvalues +1 and -1 "
+                "throughout, or 0 for +1 and 1 for -1."
             )
         if not (0 <= value <= (_LARGEST_OUTCOME if len(tokens) > 1 else 9) and value.is_integer()):
             raise InputError("must be digits, one a site, or whole numbers with spaces.")
@@ -221,11 +238,14 @@ def _count(cell: str, decimal_point: bool) -> int:
         raise InputError("is not a number.")
     value = float(cell)
     if value < 0:
-        raise InputError("is negative. Give the raw counts, without background subtracted.")
+        raise InputError(f"is negative, as after mitigation or with background subtracted. {_RAW}")
     if value >= 2**53:
         raise InputError("is too large; the limit is 2^53.")
     if not value.is_integer():
-        raise InputError("is not a whole number. Give numbers of shots, not frequencies.")
+        raise InputError(
+            "is not a whole number. Counts are numbers of shots, not frequencies or rates; these "
+            f"may be mitigated quasi-counts, whose noise is not known. {_RAW}"
+        )
     return int(value)
 
 
@@ -233,6 +253,11 @@ def strings(codes: np.ndarray, first: str = "0") -> list[str]:
     """One string a row, in which code 0 is the character `first`."""
     characters = np.ascontiguousarray(codes.astype(np.uint8) + ord(first))
     return [row.decode() for row in characters.view(f"S{codes.shape[1]}")[:, 0].tolist()]
+
+
+def basis_strings(choices: np.ndarray) -> list[str]:
+    """The inverse of `parse_bases`."""
+    return [basis.replace("[", "I") for basis in strings(choices, "X")]
 
 
 def outcome_strings(outcomes: np.ndarray, base: int) -> list[str]:

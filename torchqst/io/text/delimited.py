@@ -1,171 +1,281 @@
-"""The named columns of a delimited text, as spreadsheets and people write it."""
+"""The table in a delimited text, as spreadsheets and people write it."""
 
 import csv
-import difflib
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
+
+from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.io.options import Options
 from torchqst.io.source import is_comment, lines, option, shown
+from torchqst.io.text import words
+from torchqst.io.text.table import ColumnBuilder, Table, unnamed
 
+_DELIMITERS = ",;\t| "
 _MOST_TITLE_LINES = 200
-_SAMPLED_ROWS = 1000
-_ALIASES = {"bases": "basis", "outcomes": "outcome", "bitstring": "outcome", "counts": "count"}
-_LIKE_A_COUNT = re.compile(
-    r"(^|[^a-z])(counts?|cnt|shots|freq\w*|prob\w*|weights?|occurrences?|hits)($|[^a-z])"
-)
-# Quotes, and the marks that keep a spreadsheet from reading 010 as a number: '010 and ="010".
-_WRAPPING = " \t\n\"'=“”‘’"
+_SEARCHED_CHARACTERS = 2**21
+_CHUNK_CELLS = 2**16
 _END = "\0"
 
 
 @dataclass(frozen=True)
-class Table:
-    columns: dict[str, list[str]]
-    #: The line of each row, from 1.
-    line_numbers: list[int]
+class Header:
+    #: The number of lines above the first row.
+    skipped: int
     delimiter: str
-
-    def place(self, row: int) -> str:
-        return f"line {self.line_numbers[row]}"
-
-
-def _name(cell: str) -> str:
-    name = cell.strip(_WRAPPING + "#").lower()
-    return _ALIASES.get(name, name)
+    names: list[str]
+    #: Whether the names stand in the file, on the last line skipped.
+    written: bool = True
 
 
-def find_header(text: str) -> tuple[int, str, list[str]] | None:
-    """The index of the line that names a column `outcome`, its delimiter and its names."""
-    found = []
-    for index, line in enumerate(itertools.islice(lines(text), _MOST_TITLE_LINES)):
-        if len(line) > 2**16 or not re.search("outcome|bitstring", line, re.IGNORECASE):
-            continue
-        for delimiter in ",;\t| ":
-            names = [_name(cell) for cell in next(_reader(iter([line]), delimiter))]
-            known = len({"basis", "prepared", "outcome", "count"} & set(names))
-            if "outcome" in names and (delimiter != " " or known == len(names)):
-                found.append(((known, not line.startswith("#"), -index), (index, delimiter, names)))
-    # A title may mention the columns too; the header is the first line that names the most.
-    return max(found, key=lambda entry: entry[0])[1] if found else None
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    """A cell may hold a whole dict of counts."""
+    before = csv.field_size_limit(2**30)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
-def _reader(source: Iterator[str], delimiter: str) -> Any:
+def _reader(source: Iterator[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
-        source = (line.strip() + "\n" for line in source)
+        source = (line.strip().replace("\t", " ") + "\n" for line in source)
     return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
 
 
-def read_table(text: str, wanted: Sequence[str], others: bool = False) -> Table:
-    """Those of the columns `wanted` that the header has. Other columns are passed over."""
-    header = find_header(text)
-    if header is None:
-        number, first = next(((i, s) for i, s in enumerate(lines(text), 1) if s.strip()), (1, ""))
-        raise InputError(
-            f"line {number}: expected the header {','.join(wanted)}, found {shown(first.strip())}. "
-            f"For one shot a line without a header, pass {option('format', 'text')}."
-        )
-    skipped, delimiter, names = header
-    _check_names(names, wanted, skipped + 1)
-    positions = {name: names.index(name) for name in wanted if name in names}
-    if others:
-        positions = {name: index for index, name in enumerate(names) if name} | positions
-    columns: dict[str, list[str]] = {name: [] for name in positions}
-    fill = [(columns[name].append, position) for name, position in positions.items()]
-    needed, key = max(positions.get(name, 0) for name in wanted) + 1, positions["outcome"]
-    sample: list[list[str]] = []
-    named = max(position for position, name in enumerate(names) if name) + 1
-    # A quote that is never closed swallows the end mark.
-    body = itertools.chain(itertools.islice(lines(text + "\n"), skipped + 1, None), [_END])
-    reader, numbers, last = _reader(body, delimiter), [], skipped + 1
-    try:
-        for row in reader:
-            line, last = last + 1, skipped + 1 + reader.line_num
-            if last > line:
-                _check_quotes(row, line, delimiter)
-            whole = len(row) == named and row[key][:1].isdigit()
-            if not whole or "#" in row[0]:
-                if whole and names[0] not in wanted and is_comment(row[0]):
-                    raise InputError(
-                        f"line {line}: {shown(row[0])} may start a comment or label a row of "
-                        "data. Remove the line or the #."
-                    )
-                if _is_filler(row, key):
-                    continue
-                if len(row) < needed or "".join(row[named:]).strip():
-                    raise InputError(
-                        f"line {line}: {shown(delimiter.join(row))} has {len(row)} fields, but the "
-                        f"header on line {skipped + 1} has {named}."
-                    )
-            numbers.append(line)
-            if len(sample) < _SAMPLED_ROWS:
-                sample.append(row)
-            for append, position in fill:
-                append(row[position].strip(_WRAPPING) if position < len(row) else "")
-    except csv.Error:
-        raise InputError(f"line {last + 1}: a quote is not closed, or a field is huge.") from None
+def _cells(line: str, delimiter: str) -> list[str]:
+    cells = [cell.strip(words.WRAPPING) for cell in next(_reader(iter([line]), delimiter), [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def find_header(text: str, options: Options) -> Header | None:
+    """The line that names the columns; without one, where rows with bases start."""
+    head = text[: text.find("\n", _SEARCHED_CHARACTERS) + 1 or 8 * _SEARCHED_CHARACTERS]
+    top = list(itertools.islice(lines(head), _MOST_TITLE_LINES))
+    own = {str(name).lower() for names in options.columns.values() for name in names}
+    named, bare = [], []
+    for delimiter in _DELIMITERS:
+        with _long_fields():
+            rows = [
+                (index, _cells(line.lstrip("# "), delimiter), is_comment(line))
+                for index, line in enumerate(top)
+                if re.search(r"[^\s,;|:\"-]", line) or re.fullmatch(r"[\s,;]*-[\s,;-]*", line)
+            ]
+        body = [(index, cells) for index, cells, comment in rows if not comment and cells]
+        first = next((index for index, cells in body if _is_row(cells)), len(top))
+        for index, cells, comment in rows:
+            if index >= first:
+                break
+            below = next((row for later, row in body if later > index), [])
+            if known := _known_names(cells, below, delimiter, own):
+                # A title may mention the columns too; the header is the first line that names most.
+                rank = (known, len(cells) == len(below), not comment, -index)
+                named.append((rank, Header(index + 1, delimiter, cells)))
+        if first < len(top):
+            bare.append(_unknown_header(body, first, delimiter))
+    if named:
+        return max(named, key=lambda entry: entry[0])[1]
+    return next(iter(bare), None)
+
+
+def _is_row(cells: list[str]) -> bool:
+    """Whether it has a basis or a projector, and a number."""
+    if len(cells) < 2 or words.is_eigenstate(" ".join(cells)):
+        return False
+    some = cells[:64] + cells[-64:]
+    labels = [c for c in some if words.is_projector(c) or words.is_basis(c)]
+    data = [c for c in some if words.is_outcome(c) or words.is_number(c) or c.endswith("}")]
+    labels = [c for c in labels if not (len(c) == 1 and c.islower()) or c == cells[0]]
+    if not labels or not any(map(str.strip, data)):
+        return False
+    # One letter may be a word of a title, such as "I" or "x", or the name of a column.
+    numbers = [c for c in data if not words.is_projector(c)]
     if not numbers:
-        raise InputError(f"line {skipped + 1}: there are no rows below the header.")
-    if "count" not in columns:
-        _check_no_counts(sample, names, wanted, skipped + 1)
-    return Table(columns, numbers, delimiter)
+        return any(map(words.is_basis, labels)) and len({*labels, *data}) == len(set(some))
+    return 2 * len({*labels, *data}) > len(set(some))
 
 
-def _is_filler(row: list[str], key: int) -> bool:
-    """An empty row, a comment, or the header again where files were joined."""
-    return (
-        not "".join(row).strip(_WRAPPING + _END)
-        or is_comment(row[0])
-        or (len(row) > key and _name(row[key]) == "outcome")
+def _known_names(cells: list[str], below: list[str], delimiter: str, own: set[str]) -> int:
+    """How many of the cells are names of columns; 0 if the line is no header."""
+    if len(cells) > limits.MAX_COLUMNS or words.is_eigenstate(" ".join(cells)):
+        return 0
+    known = sum(
+        cell.lower() in own or words.is_known(cell) for cell in cells[:200] + cells[200:][-9:]
     )
+    certain = any(words.role_of(cell) == "outcome" or cell.lower() in own for cell in cells[:200])
+    rest, aligned = [cell for cell in cells[1:] if cell], len(cells) >= len(below) > 1
+    if aligned and len(rest) > 1 and (labels := [cell for cell in below[:9] if cell]):
+        by_outcome = words.mostly(words.named_outcome, rest) and any(map(words.is_basis, labels))
+        by_basis = words.mostly(words.is_basis, rest) and any(map(words.is_number, labels))
+        by_basis &= not any(map(words.is_number, rest))
+        by_letter = all(map(words.is_projector, [*rest, labels[0]]))
+        by_number = cells == ["", *map(str, range(len(rest)))]
+        wide = (by_outcome and not words.is_number(cells[0])) or by_basis or by_letter or by_number
+        if wide and (delimiter != " " or len(cells) == len(below)):
+            return known + len(rest)
+    if delimiter == " ":
+        sites = sum(words.numbered(cell) is not None and cell[0].isalpha() for cell in cells[:200])
+        whole = known + sites == len(cells) or (len(cells) == len(below) and _is_row(below))
+        return known if whole and (certain or len(cells) == len(below) > 1) else 0
+    alone = len(cells) == 1 and certain and len(below) <= 1
+    return known if alone or (len(cells) > 1 and (certain or len(cells) == len(below))) else 0
+
+
+def _unknown_header(body: list[tuple[int, list[str]]], first: int, delimiter: str) -> Header:
+    """From the first clear row upwards: a row with a slip in it must not pass for a title."""
+    width = len(dict(body)[first])
+    for index, cells in reversed([entry for entry in body if entry[0] < first]):
+        numbers = [cell for cell in cells if words.is_number(cell)]
+        if len(cells) == width and not numbers:
+            return Header(index + 1, delimiter, cells)
+        if not numbers or (len(cells) != width and re.search(r"[^\W\d_XYZI]{3}", "".join(cells))):
+            break
+        first = index
+    return Header(first, delimiter, list(map(unnamed, range(width))), written=False)
+
+
+def read_table(text: str, options: Options, header: Header | None = None) -> Table:
+    """All columns, under the names that the file gives them."""
+    header = header or find_header(text, options) or _plain_header(text, options)
+    names = _distinct(header)
+    if len(names) > limits.MAX_COLUMNS:
+        raise InputError(f"{len(names):,} columns are above the limit of {limits.MAX_COLUMNS:,}.")
+    builders, numbers = [ColumnBuilder() for _ in names], []
+    with _long_fields():
+        for rows, starts in _chunks(text, header):
+            numbers.append(starts.astype(np.uint32))
+            for builder, cells in zip(builders, zip(*rows, strict=True), strict=True):
+                builder.extend(cells)
+    if not numbers:
+        raise InputError(f"line {header.skipped}: there are no rows below the header.")
+    columns = [
+        builder.finish().map(lambda cell: cell.strip(words.WRAPPING)) for builder in builders
+    ]
+    line = np.concatenate(numbers)
+    return Table(
+        dict(zip(names, columns, strict=True)),
+        lambda row: f"line {line[row]}",
+        notes=[] if header.written else ["no header"],
+        # Where a comma separates fields, a point marks decimals.
+        decimal_point=header.delimiter == ",",
+        heading=f"line {header.skipped + (not header.written)}",
+    )
+
+
+def _plain_header(text: str, options: Options) -> Header:
+    """Where neither names nor bases show what the columns are."""
+    number, line = next(
+        ((i, s.strip()) for i, s in enumerate(lines(text), 1) if s.strip() and not is_comment(s)),
+        (1, ""),
+    )
+    delimiter = next((mark for mark in _DELIMITERS if mark in line), ",")
+    with _long_fields():
+        cells = _cells(line, delimiter)
+    if len(cells) > 1 and not any(map(words.is_number, cells)):
+        return Header(number, delimiter, cells)
+    if cells and options.columns:
+        return Header(number - 1, delimiter, list(map(unnamed, range(len(cells)))), written=False)
+    raise InputError(
+        f"line {number}: expected a header such as basis,outcome,count, found {shown(line)}. Say "
+        f"what the columns hold, as in {option('columns', {'outcome': 0, 'count': 1})}. For one "
+        f"shot a line, pass {option('format', 'text')}."
+    )
+
+
+def _distinct(header: Header) -> list[str]:
+    names = [name or unnamed(index) for index, name in enumerate(header.names)]
+    repeats = Counter(names)
+    for index, name in enumerate(names):
+        if repeats[name] > 1:
+            if _holds_data(name):
+                raise InputError(
+                    f"line {header.skipped}: the header has the column {shown(name)} twice."
+                )
+            names[index] = f"{name} ({unnamed(index)})"
+    return names
+
+
+def _holds_data(name: str) -> bool:
+    return bool(words.is_known(name) or words.is_basis(name) or words.named_outcome(name))
+
+
+def _chunks(text: str, header: Header) -> Iterator[tuple[list[list[str]], np.ndarray]]:
+    """Whole rows of data, and the line on which each starts."""
+    width, last = len(header.names), header.skipped
+    # A quote that is never closed swallows the end mark.
+    body = itertools.chain(itertools.islice(lines(text), last, None), [_END])
+    reader = _reader(body, header.delimiter)
+    first_name = header.names[0].lower()
+    needed = max((i + 1 for i, name in enumerate(header.names) if _holds_data(name)), default=width)
+    while True:
+        try:
+            rows = list(itertools.islice(reader, _CHUNK_CELLS // width + 1))
+        except csv.Error:
+            raise InputError(f"line {last + 1}: a quote is not closed below here.") from None
+        if not rows:
+            return
+        start, last = last + 1, header.skipped + reader.line_num  # type: ignore[attr-defined]
+        if last - start + 1 == len(rows) and set(map(len, rows)) == {width}:
+            firsts = "\n".join({"", *(row[0] for row in rows)}).lower() + "\n"
+            suspect = first_name and first_name in firsts
+            if not suspect and not re.search(r"[#\0]|\n[^\w(|\[+\n]", firsts):
+                if all(row[0].strip() for row in rows):
+                    yield rows, np.arange(start, last + 1)
+                    continue
+        kept, starts = [], []
+        for row in rows:
+            line, start = start, start + 1 + sum(cell.count("\n") for cell in row)
+            if start > line + 1 or _END in "".join(row[-1:])[1:]:
+                _check_quotes(row, line, header.delimiter)
+            if _is_filler(row, header, line):
+                continue
+            if len(row) < needed or "".join(row[width:]).strip():
+                above = (
+                    f"the header on line {header.skipped}" if header.written else "the first row"
+                )
+                raise InputError(
+                    f"line {line}: {shown(header.delimiter.join(row))} has {len(row)} fields, but "
+                    f"{above} has {width}."
+                )
+            kept.append(row[:width] + [""] * (width - len(row)))
+            starts.append(line)
+        if kept:
+            yield kept, np.array(starts)
+
+
+def _is_filler(row: list[str], header: Header, line: int) -> bool:
+    """An empty row, a rule, a comment, or the header again where files were joined."""
+    joined = "".join(row).strip(words.WRAPPING + _END)
+    if not joined or (header.delimiter == "|" and not joined.strip("-: ")):
+        return True
+    again = (cell.strip(words.WRAPPING + "#").lower() for cell in row)
+    if header.written and len(row) >= len(header.names):
+        if all(cell == name.lower() for cell, name in zip(again, header.names, strict=False)):
+            return True
+    if not is_comment(row[0]):
+        return False
+    labelled = header.written and not words.is_known(header.names[0])
+    if labelled and len(row) == len(header.names) and words.is_number(row[-1].strip()):
+        raise InputError(
+            f"line {line}: {shown(row[0])} may start a comment or label a row of data. Remove the "
+            "line or the #."
+        )
+    return True
 
 
 def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
     """A note may span lines; rows swallowed by a stray quote must not vanish."""
+    swallowed = re.compile(rf"\d\"?{re.escape(delimiter)}|[,;\t|]\"?\d")
     for cell in row:
-        if _END in cell or re.search(rf"\n.*(\d\"?{re.escape(delimiter)}|[,;\t|]\"?\d)", cell):
+        counts = cell.startswith("{") and cell.endswith("}")
+        if _END in cell or (not counts and swallowed.search(cell.partition("\n")[2])):
             raise InputError(f"line {line}: a quote opens here and is not closed on this line.")
-
-
-def _check_names(names: list[str], wanted: Sequence[str], line: int) -> None:
-    for name in wanted:
-        if names.count(name) > 1:
-            raise InputError(f"line {line}: the header has the column '{name}' twice.")
-    absent = [name for name in wanted if name not in names]
-    for name in names:
-        if name in wanted:
-            continue
-        close = difflib.get_close_matches(name, absent, 1, 0.7)
-        if "count" in absent and (name in ("n", "num", "number") or _LIKE_A_COUNT.search(name)):
-            close = ["count"]
-        if close:
-            raise _renaming(name, close[0], line)
-
-
-def _check_no_counts(
-    rows: list[list[str]], names: list[str], wanted: Sequence[str], line: int
-) -> None:
-    """Counts under an unknown name must not be read as one shot a row.
-
-    Single shots repeat, unless the chain is long; and their index or time does not go up and down.
-    """
-    known = [position for position, name in enumerate(names) if name in wanted]
-    if len({tuple(row[position] for position in known) for row in rows}) < len(rows):
-        return
-    for position, name in enumerate(names):
-        column = [row[position].strip(_WRAPPING) for row in rows if position < len(row)]
-        if name in wanted or not all(re.fullmatch(r"\d{1,15}([.,]0*)?", cell) for cell in column):
-            continue
-        values = [float(cell.replace(",", ".")) for cell in column]
-        if values != sorted(values):
-            raise _renaming(name, "count", line)
-
-
-def _renaming(name: str, meant: str, line: int) -> InputError:
-    return InputError(
-        f"line {line}: there is no column '{meant}', but there is {shown(name)}. Rename it if that "
-        "is what it holds, and remove it if not."
-    )

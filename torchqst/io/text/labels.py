@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from torchqst.errors import InputError, listed
+from torchqst.io.options import as_list
 from torchqst.io.source import shown
 from torchqst.io.text.table import Column
 
@@ -35,32 +36,33 @@ def find_column(name: Any, columns: Mapping[str, Column], key: str) -> str:
     return found[0]
 
 
-def matching(columns: Mapping[str, Column], where: Mapping[str, Any]) -> np.ndarray:
-    """The mask of the rows that hold one of the given values in each of the given columns."""
-    masks = []
+def matching(parts: Sequence[Mapping[str, Column]], where: Mapping[str, Any]) -> list[np.ndarray]:
+    """For each part, the mask of the rows with one of the given values in each given column."""
+    masks: list[Any] = [True] * len(parts)
     for name, given in where.items():
-        column = columns[find_column(name, columns, "data.where")]
-        wanted = list(map(value_of, given if isinstance(given, list | tuple | set) else [given]))
-        values = list(map(value_of, column.values))
-        for absent in set(wanted) - set(values):
+        wanted, seen = set(map(value_of, as_list(given))), dict[Value, None]()
+        for index, columns in enumerate(parts):
+            column = columns[find_column(name, columns, "data.where")]
+            values = list(map(value_of, column.values))
+            masks[index] &= np.array([value in wanted for value in values])[column.codes]
+            seen |= dict.fromkeys(values)
+        for absent in wanted - seen.keys():
             raise InputError(
                 f"no row has {shown(absent)} in the column {shown(name)}, which holds "
-                f"{listed(list(map(shown, dict.fromkeys(values))))}."
+                f"{listed(list(map(shown, seen)))}."
             )
-        masks.append(np.array([value in wanted for value in values])[column.codes])
-    mask: np.ndarray = np.logical_and.reduce(masks)
-    if not mask.any():
+    if not any(mask.any() for mask in masks):
         raise InputError(f"no row has all of {shown(dict(where))}.")
-    return mask
+    return masks
 
 
 def groups(columns: Mapping[str, Column], by: Sequence[str]) -> list[dict[str, Value]]:
-    """Each combination of values that the columns `by` hold, in ascending order."""
+    """Each combination of values that the columns `by` hold."""
     chosen = [columns[find_column(name, columns, "data.by")] for name in by]
-    rows = np.unique(np.stack([column.codes for column in chosen], 1), axis=0).tolist()
-    found = {
-        tuple(value_of(column.values[code]) for column, code in zip(chosen, row, strict=True))
-        for row in rows
-    }
-    ordered = sorted(found, key=lambda values: [(isinstance(v, str), v) for v in values])
-    return [dict(zip(by, values, strict=True)) for values in ordered]
+    found = (map(value_of, cell.split("\0")) for cell in Column.join(chosen, "\0").values)
+    return [dict(zip(by, values, strict=False)) for values in found]
+
+
+def in_order(combinations: Iterable[tuple[Value, ...]]) -> list[tuple[Value, ...]]:
+    """Ascending, with numbers before text."""
+    return sorted(combinations, key=lambda values: [(isinstance(v, str), v) for v in values])

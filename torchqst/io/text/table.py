@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.source import check_rows
+from torchqst.errors import InputError, Notice
+from torchqst.io.source import check_cells, check_rows
 
 #: Says where a row stands in its source, such as "line 14".
 Place: TypeAlias = Callable[[int], str]
@@ -17,6 +18,15 @@ Place: TypeAlias = Callable[[int], str]
 
 def row_number(row: int) -> str:
     return f"row {row}"
+
+
+def unnamed(index: int) -> str:
+    """The name of a column that has none."""
+    return f"column {index}"
+
+
+def is_unnamed(name: str) -> bool:
+    return name.startswith(("column ", "Unnamed: ")) and name.split(" ", 1)[1].isdecimal()
 
 
 class _Numbering(dict[Any, int]):
@@ -97,6 +107,8 @@ class Column:
         changed = list(map(change, self.values))
         if changed == self.values:
             return self
+        if len(set(changed)) == len(changed):
+            return Column(changed, self.codes)
         merged = Column.of(changed)
         return Column(merged.values, merged.codes[self.codes])
 
@@ -115,6 +127,7 @@ class Table:
         place: Says where a row stands, for messages. By default "row 0", "row 1" and so on.
         notes: What the summary should say about how the file was read.
         decimal_point: Whether 1.200 is known to have decimals, and no thousands separator.
+        heading: Where the names of the columns stand, for messages.
 
     Example:
         >>> len(Table({"basis": ["XZ", "XZ"], "outcome": ["01", "11"], "count": [37, 12]}))
@@ -128,9 +141,12 @@ class Table:
         *,
         notes: Iterable[str] = (),
         decimal_point: bool = True,
+        heading: str | None = None,
     ) -> None:
         self.columns = {str(name): Column.of(cells) for name, cells in columns.items()}
         self.place, self.notes, self.decimal_point = place, tuple(notes), decimal_point
+        self.heading = heading
+        self.notices: tuple[Notice, ...] = ()
         lengths = {len(column) for column in self.columns.values()}
         if len(lengths) > 1:
             raise InputError(f"its columns differ in length: {min(lengths)} to {max(lengths)}.")
@@ -141,19 +157,57 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def with_columns(self, columns: Mapping[str, Column], *notes: str) -> Table:
-        """The same rows under other columns."""
-        return Table(
-            columns, self.place, notes=self.notes + notes, decimal_point=self.decimal_point
-        )
+    def error(self, message: str) -> InputError:
+        """An error about the columns."""
+        return InputError(f"{self.heading}: {message}" if self.heading else message)
+
+    def with_columns(
+        self, columns: Mapping[str, Column], *notes: str, place: Place | None = None
+    ) -> Table:
+        """The same table under other columns; with other rows, if `place` says where they stand."""
+        table = copy.copy(self)
+        table.columns, table.notes = dict(columns), self.notes + notes
+        table.place = place or self.place
+        if not len(table):
+            raise self.error("there are no shots.")
+        return table
 
     def take(self, rows: np.ndarray) -> Table:
         """Those rows, given as indices or as a mask."""
-        index = np.flatnonzero(rows) if rows.dtype == bool else rows
-        columns, place = {name: c.take(index) for name, c in self.columns.items()}, self.place
-        return Table(
-            columns,
-            lambda row: place(int(index[row])),
-            notes=self.notes,
-            decimal_point=self.decimal_point,
+        index, place = np.flatnonzero(rows) if rows.dtype == bool else rows, self.place
+        columns = {name: column.take(index) for name, column in self.columns.items()}
+        return self.with_columns(columns, place=lambda row: place(int(index[row])))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Table], names: Sequence[str]) -> Table:
+        """The rows of several tables, whose `names` the places of the rows then carry."""
+        sizes = list(map(len, parts))
+        starts = np.cumsum([0, *sizes])
+
+        def place(row: int) -> str:
+            index = int(np.searchsorted(starts, row, "right")) - 1
+            return f"{names[index]}, {parts[index].place(row - int(starts[index]))}"
+
+        table = cls(
+            stack([part.columns for part in parts], sizes),
+            place,
+            notes=dict.fromkeys(note for part in parts for note in part.notes),
+            decimal_point=all(part.decimal_point for part in parts),
         )
+        table.notices = tuple(dict.fromkeys(notice for part in parts for notice in part.notices))
+        return table
+
+
+def stack(parts: Sequence[Mapping[str, Column]], sizes: Sequence[int]) -> dict[str, Column]:
+    """The columns of several parts one below the other, empty where a part lacks one."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    check_cells(sum(sizes), len(names), max(map(len, parts)))
+    return {
+        name: Column.concatenate(
+            [
+                part[name] if name in part else Column.constant("", size)
+                for part, size in zip(parts, sizes, strict=True)
+            ]
+        )
+        for name in names
+    }

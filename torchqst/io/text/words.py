@@ -1,0 +1,127 @@
+"""What labs call their columns, and what the cells of each kind look like.
+
+These only find the columns. A cell is checked when it is read.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+
+# Quotes, and the marks that keep a spreadsheet from reading 010 as a number: '010 and ="010".
+WRAPPING = " \t\n\"'=“”‘’"
+_SAMPLED = 200
+_LONGEST_NAME = 200
+
+# Names that settle what a column holds.
+_CERTAIN = {
+    "basis": "basis bases measurement_basis meas_basis pauli_basis",
+    "outcome": "outcome outcomes bitstring bitstrings bit_string measurement_outcome",
+    "count": "count counts coincidences coincidence_counts",
+    "probability": "probability probabilities prob probs",
+    "expectation": "expectation expectations expectation_value expectation_values expval exp_val",
+    "exposure": "exposure exposure_time integration_time acquisition_time counting_time",
+}
+# Names that do so if the cells agree, and if no column has a name from above.
+_LIKELY = {
+    "basis": r"paulis?(_string|_label)?|settings?|measurements?|observables?|operators?|ax[ie]s",
+    "outcome": r"states?|results?|bits|readouts?|samples|memory|key|projections?|projectors?"
+    r"|polari[sz]ations?|eigenvalues?|measured|ket",
+    "count": r"(.*_)?(counts?|cnt|shots|freq[a-z]*|weights?|occurrences?|hits|clicks|events)(_.*)?"
+    r"|n|num|number|coinc[a-z]*|value",
+    "probability": r"p|(.*_)?(prob[a-z]*|populations?|fraction|percent[a-z]*)(_.*)?",
+    "expectation": r"values?|mean|ev|evs|average|avg|exp|estimate|correlat[a-z]*",
+    "shots": r"(n|num|total|number_of)?_?(shots|samples|repetitions|reps|trials)(_per_[a-z]+)?"
+    r"|total|n",
+    "error": r"(std|standard)?_?(err|error)|stds?|sem|sigma|uncertainty",
+    "sites": r"(qubit|site|ion|wire)s?|pairs?|qubit_pair|edge",
+    "exposure": r"duration(_[a-z]+)?|seconds|(exposure|integration|acquisition|acq)(_.*)?",
+}
+_ROLE_OF = {name: role for role, names in _CERTAIN.items() for name in names.split()}
+
+_LETTERS = re.compile(
+    r"""[(\[]?['"]?[XYZI]((['"]?[,;_*⊗-] ?['"]?[XYZI])++|(['"]? *+['"]?[XYZI])*+)['"]?,?[)\]]?""",
+    re.IGNORECASE,
+)
+_ON_SITE = r"([XYZ])[_(\[]?(\d{1,5})[)\]]?"
+_SPARSE = re.compile(rf"{_ON_SITE}([ *@⊗]{{0,3}}{_ON_SITE})*")
+_NUMBER = re.compile(r"[+−-]?(\d[\d.,']*|\.\d+)([eE][+-]?\d+)?\s?%?")
+_SYMBOLS = re.compile(r"[|(\[]?[\d+−↑↓-][\d ,;.+−↑↓-]*[>⟩〉)\]]?|0x[\da-f]+|0b[01]+", re.I)
+_POLARISATIONS = re.compile(r"[|(\[]?(?=.*[HVDARL])([HVDARLPM+-][ ,;_]{0,2})+[>⟩〉)\]]?")
+_EIGENSTATES = re.compile(r"([XYZ] ?([+−-]1?|(?<= )[01])[ ,;]{0,2})+|([+−-][XYZ][ ,;]{0,2})+", re.I)
+_ONE_SITE = re.compile(r"[+−-]?\d(\.0*)?|[+−↑↓HVDARL-]|[XYZ][+−-]|true|false", re.I)
+
+
+def plain(name: str) -> str:
+    """A column's name without its case, its punctuation and its unit."""
+    name = re.sub(r"\s*[(\[][^()\[]*[)\]]$", "", name[:_LONGEST_NAME].strip(WRAPPING + "#"))
+    return re.sub(r"[\s.-]+", "_", name.lower())
+
+
+def role_of(name: str) -> str | None:
+    """The role that this name settles."""
+    return _ROLE_OF.get(plain(name))
+
+
+def suggests(name: str, role: str) -> bool:
+    return role_of(name) == role or bool(re.fullmatch(_LIKELY[role], plain(name)))
+
+
+def is_known(name: str) -> bool:
+    return plain(name) == "prepared" or any(suggests(name, role) for role in _LIKELY)
+
+
+def numbered(name: str) -> tuple[str, int] | None:
+    """The stem and the number of a name such as q3 or basis_3."""
+    found = re.fullmatch(r"(\D*)(\d{1,5})(\D*)", name.lower())
+    return (f"{found[1]}#{found[3]}", int(found[2])) if found else None
+
+
+def is_basis(cell: str) -> bool:
+    return bool(_LETTERS.fullmatch(cell) or _SPARSE.fullmatch(cell))
+
+
+def basis_letters(cell: str) -> str:
+    """The letters of a basis such as ('X', 'Z') or X-Z. Any other cell stays as it is."""
+    return re.sub("[^XYZI]", "", cell.upper()) if _LETTERS.fullmatch(cell) else cell
+
+
+def letters_by_site(cell: str) -> list[tuple[str, str]]:
+    """The letters and the site numbers of a basis such as X0 Z3; none for another cell."""
+    return re.findall(_ON_SITE, cell) if _SPARSE.fullmatch(cell) else []
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_polarisation(cell: str) -> bool:
+    return bool(_POLARISATIONS.fullmatch(cell))
+
+
+def is_eigenstate(cell: str) -> bool:
+    """A basis and a result for each site: X+ Z-, +X -Z, or X 1 Z -1."""
+    return bool(_EIGENSTATES.fullmatch(cell))
+
+
+def is_projector(cell: str) -> bool:
+    return is_polarisation(cell) or is_eigenstate(cell)
+
+
+def is_outcome(cell: str) -> bool:
+    return bool(_SYMBOLS.fullmatch(cell)) or is_projector(cell)
+
+
+def is_one_site(cell: str) -> bool:
+    return bool(_ONE_SITE.fullmatch(cell))
+
+
+def named_outcome(name: str) -> str | None:
+    """The outcome in the name of a wide table's column: 010, n_010, P(010) or 010 count."""
+    word = r"n|p|counts?|prob|probability|freq"
+    found = re.fullmatch(rf"(?:{word})[ _(]?([01]+)\)?|([01]+)[ _](?:{word})", name, re.I)
+    return found[1] or found[2] if found else name if is_outcome(name) else None
+
+
+def mostly(looks: Callable[[str], object], cells: Sequence[str]) -> bool:
+    """Whether over half of the first cells that are not empty look so: a slip changes nothing."""
+    sample = [cell for cell in cells[:_SAMPLED] if cell]
+    return 2 * sum(map(bool, map(looks, sample))) > len(sample)

@@ -1,0 +1,92 @@
+"""Whether groups of shots that measured the same thing agree about it, with no model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+# Added to each expected count, so that the rare outcomes of a sparse table cannot fail it alone.
+_SPARE_COUNTS = 2
+_MOST_OUTCOMES = 64
+_WIDEST = 3
+# Entries of tables that one check may fill, which takes about a second.
+_BUDGET = 4e7
+
+
+@dataclass(frozen=True)
+class Agreement:
+    chi_square: float
+    degrees_of_freedom: float
+    #: The chance of so much disagreement, in all groups together or in the worst alone.
+    p_value: float
+    #: The group that is furthest from its like.
+    worst: int
+
+    def __str__(self) -> str:
+        return f"χ² = {self.chi_square:,.0f} on {max(self.degrees_of_freedom, 1):,.0f}"
+
+
+def agreement(table: np.ndarray, kind: np.ndarray) -> Agreement | None:
+    """Test that rows of `table` (groups, outcomes) of equal `kind` (groups,) are of one source.
+
+    None if no two groups are of a kind.
+    """
+    shots, totals = table.sum(1, keepdims=True), add_rows(table, kind)[kind]
+    shared = np.flatnonzero((shots > 0) & (totals.sum(1, keepdims=True) > shots))
+    if not len(shared):
+        return None
+    table, shots, totals = table[shared], shots[shared], totals[shared]
+    whole = totals.sum(1, keepdims=True)
+    expected = shots * totals / whole
+    variance = expected * (1 - totals / whole) * (whole - shots) / (whole - 1)
+    chi_square = float(((table - expected) ** 2 / (expected + _SPARE_COUNTS)).sum())
+    freedom = float((variance / (expected + _SPARE_COUNTS)).sum())
+    deviance = 2 * xlogy(table, table / np.maximum(expected, 1e-300)).sum(1)
+    together = chdtrc(max(freedom, 1), chi_square)
+    alone = len(shared) * chdtrc(table.shape[1] - 1, max(deviance.max(), 0))
+    worst = int(shared[deviance.argmax()])
+    return Agreement(chi_square, freedom, min(1.0, 2 * float(min(together, alone))), worst)
+
+
+def add_rows(table: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The sums of the rows of `table` that have the same `index`."""
+    return np.stack([np.bincount(index, column) for column in table.T], axis=1)
+
+
+def joint_bases(choices: np.ndarray) -> np.ndarray:
+    """The rows of `choices` (settings, a few sites), numbered so that equal rows are equal."""
+    index = np.zeros(len(choices), np.int64)
+    for column in choices.T:
+        index = index * (int(column.max()) + 1) + column
+        if index.max() > 4 * len(index):
+            index = np.unique(index, return_inverse=True)[1]
+    return index
+
+
+def windows(n: int, base: int, rows: int, groups: int) -> Iterator[slice]:
+    """One, two and three adjacent sites: everywhere, or evenly spread where that costs too much."""
+    for width in range(1, min(n, _WIDEST) + 1):
+        if width > 1 and base**width > _MOST_OUTCOMES:
+            return
+        cost = width * rows + 20 * groups * base**width + 20_000
+        number = int(min(n - width + 1, max(2, _BUDGET / _WIDEST // cost)))
+        for start in np.linspace(0, n - width, number).round().astype(int).tolist():
+            yield slice(start, start + width)
+
+
+def marginal_table(
+    outcomes: np.ndarray, counts: np.ndarray | None, group: np.ndarray, groups: int, base: int
+) -> np.ndarray:
+    """The counts (groups, base^sites) of the rows `outcomes` (rows, a few sites)."""
+    cell = group.astype(np.int64)
+    for column in outcomes.T:
+        cell *= base
+        cell += column.astype(np.int64, copy=False)
+    size = base ** outcomes.shape[1]
+    return np.bincount(cell, counts, groups * size).reshape(groups, size).astype(float)
+
+
+def site_names(window: slice) -> str:
+    last = window.stop - 1
+    return f"site {last}" if window.start == last else f"sites {window.start}-{last}"
