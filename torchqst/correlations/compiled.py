@@ -1,5 +1,6 @@
 """The loops over bits of `screen` and `parities`, compiled on first use."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,26 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 
-@intrinsic
-def _ones(_: Any, word: Any) -> Any:
+def _compiled(function: Callable[..., Any]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return njit(**options)(function)
+
+
+def _count_ones(_: Any, word: Any) -> Any:
     """The number of set bits."""
     return types.int64(types.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
-@njit(cache=True, nogil=True)
-def pack(outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
+_ones: Any = intrinsic(_count_ones)
+
+
+@_compiled
+def pack(
+    outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray
+) -> None:
     """For each shot, set its bit of out[site, probe, word] if the probe's parity is odd."""
     for shot in range(len(rows)):
         mask = np.uint64(1) << np.uint64(bits[shot])
@@ -25,7 +38,7 @@ def pack(outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.nda
                 out[site, probe, words[shot]] |= mask * odd
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def _count(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """For each lane, the set bits of a ^ b, which are (layers, lanes) end to end."""
     lanes = len(out)
@@ -36,7 +49,7 @@ def _count(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
             out[lane] += _ones(x[lane] ^ y[lane])
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_compiled
 def compare(
     planes: np.ndarray,
     copies: int,
@@ -81,13 +94,17 @@ def compare(
                     _count(prefix[own:], planes[site, probe, own:], reference)
                     sums[:] = 0
                     for lane in range(lanes):
-                        cell = np.uint64(key[lane] + (choices[site, lane] if bases else 0))
-                        sums[cell] += shots[lane] << 42 | measured[lane] << 21 | reference[lane]
+                        joint = np.uint64(key[lane] + (choices[site, lane] if bases else 0))
+                        sums[joint] += shots[lane] << 42 | measured[lane] << 21 | reference[lane]
                     total, used, largest = 0.0, 0.0, 0.0
                     for cell in range(cells):
                         count, seen = sums[cell] >> 42, sums[cell] >> 21 & 0x1FFFFF
                         square = z_squared(count, seen, sums[cell] & 0x1FFFFF, copies)
-                        total, used, largest = total + square, used + (count > 0), max(largest, square)
+                        total, used, largest = (
+                            total + square,
+                            used + (count > 0),
+                            max(largest, square),
+                        )
                     result[index, 0] += total
                     result[index, 1] += used
                     result[index, 2] = max(result[index, 2], largest)
@@ -95,7 +112,7 @@ def compare(
     return result
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_compiled
 def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
     """Of the odd parities among `shots` measured shots and `copies` times as many others."""
     pooled = (measured + reference + 0.5) / (shots * (copies + 1) + 1)
@@ -103,8 +120,10 @@ def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
     return (measured - reference / copies) ** 2 / (variance + 1e-9)
 
 
-@njit(cache=True, nogil=True)
-def constant_parities(outcomes: np.ndarray, samples: np.ndarray, start: int, width: int) -> np.ndarray:
+@_compiled
+def constant_parities(
+    outcomes: np.ndarray, samples: np.ndarray, start: int, width: int
+) -> np.ndarray:
     """Gaussian elimination over GF(2) on each sample (tries, shots) of rows, with at most 64 shots.
 
     Gives (tries, width) masks of the sites from `start` on whose parity is the same in all shots of
@@ -133,7 +152,7 @@ def constant_parities(outcomes: np.ndarray, samples: np.ndarray, start: int, wid
     return found
 
 
-@njit(cache=True, nogil=True)
+@_compiled
 def odd_counts(
     planes: np.ndarray, lanes: int, edges: np.ndarray, parities: np.ndarray
 ) -> np.ndarray:
