@@ -11,7 +11,7 @@ from torchqst.io.arrays import is_npy, parse_npy
 from torchqst.io.options import Options
 from torchqst.io.source import FilePath, decode, naming, read_bytes, shown
 from torchqst.io.text import cells, delimited, words
-from torchqst.io.text.documents import Document, Pairs, is_json
+from torchqst.io.nested.documents import Document, Pairs, is_json
 from torchqst.io.text.qiskit_keys import parse_keys
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement.readout import check_confusion, estimate_confusion

@@ -22,7 +22,7 @@ from torchqst.io.tables.layout import Layout
 from torchqst.io.tables.roles import lay_out
 from torchqst.io.text import labels
 from torchqst.io.text.frames import from_frame, is_frame
-from torchqst.io.text.nested import read_nested
+from torchqst.io.nested.search import read_nested
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import Counts
 

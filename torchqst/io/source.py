@@ -76,8 +76,8 @@ def _typed(value: object) -> str:
         return "{" + ",".join(f"{_typed(k)}:{_typed(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ",".join(map(_typed, value)) + "]"
-    text = re.sub(r"[^\w .,:/()+%-]", "?", str(value))[:60]
-    return text if re.fullmatch(r"[\w./+-]+", text, re.ASCII) else f'"{text}"'
+    text = re.sub(r"[^\w .,:/()+%*-]", "?", str(value))[:60]
+    return text if re.fullmatch(r"[\w./+*-]+", text, re.ASCII) else f'"{text}"'
 
 
 def is_comment(text: str) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import is_pauli
 from torchqst.io.text import cells
-from torchqst.io.text.documents import Document
-from torchqst.io.text.documents import is_json as is_json
-from torchqst.io.text.documents import load as load
-from torchqst.io.text.nested import read_nested
+from torchqst.io.nested.documents import Document
+from torchqst.io.nested.documents import is_json as is_json
+from torchqst.io.nested.documents import load as load
+from torchqst.io.nested.search import read_nested
 from torchqst.io.text.table import Table
 from torchqst.measurement import Counts
 

@@ -14,7 +14,7 @@ from torchqst.io.options import Options
 from torchqst.io.record import Record, is_ideal_pauli
 from torchqst.io.source import check_rows, option, shown
 from torchqst.io.text import cells, words
-from torchqst.io.text.nested import read_nested
+from torchqst.io.nested.search import read_nested
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
@@ -167,7 +167,7 @@ def _as_table(archive: Archive, options: Options) -> Table:
         else:
             columns[name] = as_column(archive[name], shown(name))
     dense = any(name.isdecimal() for name in columns)
-    return Table(columns, notes=["counts in the order 0…0, 0…1, …"] * dense)
+    return Table(columns, notes=[words.IN_ORDER] * dense)
 
 
 def _all_outcomes(archive: Mapping[str, np.ndarray], name: str) -> dict[str, Column]:

@@ -110,7 +110,7 @@ def with_bases(table: Table, options: Options) -> Table:
             )
     counts = zip(*(row.split() for row in rows.values), strict=True)
     columns = {f"{k:0{n}b}": Column.of(some).take(rows.codes) for k, some in enumerate(counts)}
-    return table.with_columns({"basis": bases} | columns, "counts in the order 0…0, 0…1, …")
+    return table.with_columns({"basis": bases} | columns, words.IN_ORDER)
 
 
 def _check_no_counts(text: str, width: int) -> None:

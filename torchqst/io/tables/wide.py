@@ -8,7 +8,7 @@ from torchqst.errors import InputError
 from torchqst.io.options import Options
 from torchqst.io.source import check_rows, shown
 from torchqst.io.text import words
-from torchqst.io.text.documents import Document, Pairs
+from torchqst.io.nested.documents import Document, Pairs
 from torchqst.io.text.table import Column, Table, is_unnamed
 
 _EMPTY = ("", "nan", "NaN", "NA", "<NA>", "None")
@@ -53,7 +53,7 @@ def dense(table: Table, names: list[str]) -> Table:
     """The columns `names` hold the counts of all outcomes, in order."""
     n = len(names).bit_length() - 1
     outcomes = {name: f"{index:0{n}b}" for index, name in enumerate(names)}
-    return _melt(table, outcomes, "outcome", "count", "counts in the order 0…0, 0…1, …")
+    return _melt(table, outcomes, "outcome", "count", words.IN_ORDER)
 
 
 def _check_names(table: Table, named: dict[str, str]) -> None:

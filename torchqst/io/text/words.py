@@ -3,11 +3,14 @@
 These only find the columns. A cell is checked when it is read.
 """
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 
 # Quotes, and the marks that keep a spreadsheet from reading 010 as a number: '010 and ="010".
 WRAPPING = " \t\n\"'=“”‘’"
+#: What the reading says of a row that lists the counts of all outcomes without naming them.
+IN_ORDER = "counts in the order 0…0, 0…1, …"
 _SAMPLED = 200
 _LONGEST_NAME = 200
 
@@ -50,6 +53,7 @@ _EIGENSTATES = re.compile(r"([XYZ] ?([+−-]1?|(?<= )[01])[ ,;]{0,2})+|([+−-][
 _ONE_SITE = re.compile(r"[+−-]?\d(\.0*)?|[+−↑↓HVDARL-]|[XYZ][+−-]|true|false", re.I)
 
 
+@functools.lru_cache(4096)
 def plain(name: str) -> str:
     """A column's name without its case, its punctuation and its unit."""
     name = re.sub(r"\s*[(\[][^()\[]*[)\]]$", "", name[:_LONGEST_NAME].strip(WRAPPING + "#"))
@@ -65,6 +69,7 @@ def suggests(name: str, role: str) -> bool:
     return role_of(name) == role or bool(re.fullmatch(_LIKELY[role], plain(name)))
 
 
+@functools.lru_cache(4096)
 def is_known(name: str) -> bool:
     return plain(name) == "prepared" or any(suggests(name, role) for role in _LIKELY)
 

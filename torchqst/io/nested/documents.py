@@ -72,13 +72,15 @@ class Document:
             raise _invalid(error) from None
         self._text = text
 
-    def line(self, node: Pairs, entry: int) -> int:
-        """The line of one key of an object, found by counting the keys before it."""
+    def line(self, node: Any, entry: int) -> int:
+        """The line of one key of an object, found by counting the keys before it; else 0."""
+        if node is self.root and not (isinstance(node, Pairs) and node):
+            return 1
         keys = (found for found in _KEY.finditer(self._text) if found[1])
         for (owner, index), found in zip(_keys(self.root), keys, strict=False):
             if owner is node and index == entry:
                 return self._text.count("\n", 0, found.start()) + 1
-        return 1
+        return 0
 
 
 def _values(text: str) -> Any:

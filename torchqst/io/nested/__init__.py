@@ -1,0 +1,1 @@
+"""Nested documents, such as JSON files and dicts, and the search for the counts in them."""
