@@ -1,0 +1,264 @@
+"""The stabilizer group of an MPS of qubits, in any local frame.
+
+A *frame* (n, 3, 3) gives each site three orthogonal Bloch vectors, its X, Y and Z.
+"""
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import count
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from torchqst.analysis.direct.estimate import LARGEST_RESIDUAL
+from torchqst.analysis.direct.frames import own_frames, standard_frame, unitaries
+from torchqst.tensor import PurifiedMPO
+from torchqst.tensor.basis import PAULI
+
+#: A site's letter is 0, 1, 2 for X, Y, Z, and this for the identity.
+NONE = 3
+_MATRICES = np.stack([PAULI[letter] for letter in "XYZI"])
+_TOLERANCE = 0.02
+
+
+def pack(bits: np.ndarray) -> int:
+    return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+
+
+def unpack(number: int, n: int) -> np.ndarray:
+    raw = np.frombuffer(number.to_bytes(n // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(raw, count=n, bitorder="little")
+
+
+class Pauli(NamedTuple):
+    """i^phase·X^x·Z^z, where bit j of x and z is site j."""
+
+    x: int = 0
+    z: int = 0
+    phase: int = 0
+
+    def __mul__(self, other: "Pauli") -> "Pauli":  # type: ignore[override]
+        phase = self.phase + other.phase + 2 * (self.z & other.x).bit_count()
+        return Pauli(self.x ^ other.x, self.z ^ other.z, phase % 4)
+
+    @property
+    def weight(self) -> int:
+        return (self.x | self.z).bit_count()
+
+    @property
+    def sign(self) -> int:
+        """The factor in front of its letters."""
+        return 1 - (self.phase - (self.x & self.z).bit_count()) % 4
+
+    def letters(self, n: int) -> np.ndarray:
+        return np.array([NONE, 0, 2, 1], np.uint8)[unpack(self.x, n) + 2 * unpack(self.z, n)]
+
+    def sites(self) -> list[int]:
+        support = self.x | self.z
+        return np.flatnonzero(unpack(support, support.bit_length())).tolist()
+
+
+class Span:
+    """A growing subspace of bit strings."""
+
+    def __init__(self) -> None:
+        self._rows: dict[int, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def copy(self) -> "Span":
+        other = Span()
+        other._rows = dict(self._rows)
+        return other
+
+    def independent(self, paulis: Iterable[Pauli], n: int) -> list[Pauli]:
+        """Add them one by one, and return those that were new."""
+        new = []
+        for pauli in paulis:
+            bits = pauli.x << n | pauli.z
+            while (top := bits.bit_length()) in self._rows:
+                bits ^= self._rows[top]
+            if bits:
+                self._rows[top] = bits
+                new.append(pauli)
+        return new
+
+
+@dataclass(frozen=True)
+class Group:
+    frame: np.ndarray
+    #: n generators of low weight.
+    generators: list[Pauli]
+    #: The generators of the state's graph form, which depend on the state and the frame alone.
+    canonical: list[Pauli]
+    #: A bound on the operator norm of the group's projector less the target's.
+    distance: float
+
+    @property
+    def n(self) -> int:
+        return len(self.frame)
+
+    def seen_by(self, letters: np.ndarray) -> list[Pauli]:
+        """Generators of the elements that a setting with these letters (n,) measures."""
+        x, z, blind = (
+            pack(letters <= 1),
+            pack((letters == 1) | (letters == 2)),
+            pack(letters == NONE),
+        )
+        pivots: dict[int, tuple[int, Pauli]] = {}
+        found = []
+        for pauli in self.generators:
+            clash = (pauli.x & z ^ pauli.z & x | pauli.x & blind) << self.n | pauli.z & blind
+            while (top := clash.bit_length()) in pivots:
+                clash, pauli = clash ^ pivots[top][0], pauli * pivots[top][1]
+            if clash:
+                pivots[top] = clash, pauli
+            else:
+                found.append(pauli)
+        return sorted(found, key=lambda pauli: pauli.weight)
+
+    def drawn(self) -> Iterator[Pauli]:
+        """Elements drawn uniformly and independently, the same ones in every call and release.
+
+        A plan measures the first few. Counts need no mark to say so: whoever finds the first k
+        among their settings knows that nobody picked them.
+        """
+        for index in count():
+            raw = hashlib.shake_128(b"stabilizer %d" % index).digest(self.n // 8 + 1)
+            chosen = np.flatnonzero(unpack(int.from_bytes(raw, "little"), self.n))
+            yield reduce(mul, (self.canonical[k] for k in chosen), Pauli())
+
+
+def stabilizer_group(target: PurifiedMPO) -> Group | None:
+    """The group of a normalised MPS, in the standard frame if it has one there, else in its own."""
+    if not could_be_stabilizer(target):
+        return None
+    found = group_in_frame(target, standard_frame(target.n))
+    others = (group_in_frame(target, frame) for frame in own_frames(target))
+    return found or next(filter(None, others), None)
+
+
+def could_be_stabilizer(target: PurifiedMPO) -> bool:
+    """Whether these are qubits, and the purity at every cut is a power of ½."""
+    if target.d != 2:
+        return False
+    lefts = _left_states([core[:, :, 0].numpy() for core in target.cores])
+    bits = np.log2([np.vdot(left, left).real for left in lefts])
+    return bool(abs(bits - bits.round()).max() < _TOLERANCE)
+
+
+def group_in_frame(target: PurifiedMPO, frame: np.ndarray) -> Group | None:
+    """The group of a normalised MPS, if it is a stabilizer state in this frame."""
+    turns = unitaries(frame)
+    cores = [turn @ core[:, :, 0].numpy() for turn, core in zip(turns, target.cores, strict=True)]
+    if (canonical := _graph_generators(cores)) is None:
+        return None
+    generators = min(
+        canonical,
+        _lighter(_clipped(canonical)),
+        key=lambda paulis: sum(pauli.weight for pauli in paulis),
+    )
+    # The generators were read off a few amplitudes, so check them on the whole state.
+    lefts, infidelity = _left_states(cores), 0.0
+    for pauli in generators:
+        sites, letters = pauli.sites(), pauli.letters(target.n)
+        left = lefts[sites[0]]
+        for site in range(sites[0], sites[-1] + 1):
+            left = _transfer(left, _MATRICES[letters[site]] @ cores[site], cores[site])
+        infidelity += abs(1 - pauli.sign * np.trace(left).real) / 2
+        if infidelity > (LARGEST_RESIDUAL / 2) ** 2:
+            return None
+    return Group(frame, generators, canonical, math.sqrt(infidelity))
+
+
+def _transfer(left: np.ndarray, ket: np.ndarray, bra: np.ndarray) -> np.ndarray:
+    moved = (left @ ket.reshape(len(ket), -1)).reshape(-1, ket.shape[2])
+    return bra.reshape(len(moved), -1).conj().T @ moved
+
+
+def _left_states(cores: list[np.ndarray]) -> list[np.ndarray]:
+    """The reduced state of the bond before each site, for cores that are right isometries."""
+    lefts = [np.ones((1, 1), complex)]
+    for core in cores[:-1]:
+        lefts.append(_transfer(lefts[-1], core, core))
+    return lefts
+
+
+def _graph_generators(cores: list[np.ndarray]) -> list[Pauli] | None:
+    """Generators from the amplitudes of the strings with at most two ones.
+
+    After a Hadamard gate on some sites, a stabilizer state has the amplitudes
+    i^(l·x)·(-1)^(Σ Γ_jk·x_j·x_k), up to a factor.
+    """
+    n, left = len(cores), np.ones(1, complex)
+    turned, flat = np.zeros(n, dtype=bool), []
+    for site, core in enumerate(cores):
+        if abs(np.linalg.norm(left @ core[:, 0]) ** 2 - 0.5) > 0.25:
+            turned[site], core = True, (PAULI["X"] + PAULI["Z"]) @ core / math.sqrt(2)
+        flat.append(core * math.sqrt(2))
+        left = left @ flat[-1][:, 0]
+        if abs((size := np.linalg.norm(left)) - 1) > _TOLERANCE:
+            return None
+        left /= size
+    rights = [left.conj()]
+    for core in flat[:0:-1]:
+        rights.append(core[:, 0] @ rights[-1])
+    # Row 0 is the string of zeros so far, and row k + 1 the one with a one on site k.
+    rows, singles, edges = np.ones((1, 1), complex), np.ones(n, complex), np.zeros((n, n), bool)
+    for site, (core, right) in enumerate(zip(flat, rights[::-1], strict=True)):
+        amplitudes = rows @ (core[:, 1] @ right)
+        singles[site] = amplitudes[0]
+        edges[site, :site] = (amplitudes[1:] * (singles[:site] * singles[site]).conj()).real < 0
+        rows = np.vstack([rows @ core[:, 0], rows[:1] @ core[:, 1]])
+    powers = np.round(np.angle(singles) / (np.pi / 2)).astype(int) % 4
+    if abs(singles - 1j**powers).max() > 10 * _TOLERANCE:
+        return None
+    edges |= edges.T | np.diag(powers % 2 == 1)
+    swap, generators = pack(turned), []
+    for site in range(n):
+        x, z = 1 << site, pack(edges[site])
+        phase = int(powers[site]) + 2 * (x & z & swap).bit_count()
+        generators.append(Pauli(x & ~swap | z & swap, z & ~swap | x & swap, phase % 4))
+    return generators
+
+
+def _clipped(paulis: list[Pauli]) -> list[Pauli]:
+    """Generators of the same group that span as few sites as they can."""
+
+    def first(pauli: Pauli) -> tuple[int, bool]:
+        low = (support := pauli.x | pauli.z) & -support
+        return low.bit_length(), not pauli.x & low
+
+    def last(pauli: Pauli) -> tuple[int, bool]:
+        top = (pauli.x | pauli.z).bit_length()
+        return top, not pauli.x >> top - 1
+
+    for end in (first, last):
+        pivots: dict[tuple[int, bool], Pauli] = {}
+        for pauli in sorted(paulis, key=first, reverse=True):
+            while (key := end(pauli)) in pivots:
+                pauli = pauli * pivots[key]
+            pivots[key] = pauli
+        paulis = list(pivots.values())
+    return paulis[::-1]
+
+
+def _lighter(paulis: list[Pauli]) -> list[Pauli]:
+    """Multiply generators with their neighbours for as long as that lowers their weight."""
+    paulis, changed = list(paulis), True
+    while changed:
+        changed, supports, on_site = False, [pauli.sites() for pauli in paulis], defaultdict(set)
+        for index, sites in enumerate(supports):
+            for site in sites:
+                on_site[site].add(index)
+        for index, sites in enumerate(supports):
+            for other in sorted(set().union(*(on_site[site] for site in sites)) - {index}):
+                if (product := paulis[index] * paulis[other]).weight < paulis[index].weight:
+                    paulis[index], changed = product, True
+    return paulis
