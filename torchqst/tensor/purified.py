@@ -13,60 +13,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchqst.errors import InputError
 from torchqst.tensor import trains
-from torchqst.tensor.basis import hermitian_basis
-from torchqst.tensor.mpo import EXACT, MPO, Array, as_complex, check_chain, count_sites
-
-
-def double(cores: Tensor) -> Tensor:
-    """Cores A (batch, l, d, K, r) as real cores (batch, l², d², r²) of the same state.
-
-    A doubled bond carries a Hermitian matrix H, which is written as the real matrix Re H + Im H.
-    That map is an isometry and keeps entry [0, 0], so zero padding and end bonds carry over.
-    """
-    return _Double.apply(cores)
-
-
-class _Double(torch.autograd.Function):
-    """The gradient is written out: on small cores, autograd's costs as much as the kernel."""
-
-    @staticmethod
-    def forward(ctx: Any, cores: Tensor) -> Tensor:
-        batch, left, d, kraus, right = ctx.shape = cores.shape
-        basis = hermitian_basis(d, cores.device).to(cores.dtype)
-        plain = cores.permute(0, 2, 3, 1, 4).reshape(batch, d, -1)
-        # tr(σ X) = Σ σ[j, i] A[i] ⊗ conj(A[j]), with σ·A as (batch, d·K, d², left·right).
-        weighted = (basis.transpose(0, 1).flatten(0, 1) @ plain).view(batch, d, d * d, kraus, -1)
-        weighted = weighted.transpose(2, 3).reshape(batch, d * kraus, -1)
-        ctx.save_for_backward(weighted)
-        paired = weighted.mT @ plain.view(batch, d * kraus, -1).conj()
-        paired = paired.view(batch, d * d, left, right, left, right)
-        real = paired.real.permute(0, 2, 4, 1, 3, 5) + paired.imag.permute(0, 4, 2, 1, 3, 5)
-        return real.reshape(batch, left * left, d * d, right * right)
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> Tensor:
-        batch, left, d, kraus, right = ctx.shape
-        (weighted,) = ctx.saved_tensors
-        slope = slope.reshape(batch, left, left, d * d, right, right)
-        paired = torch.complex(slope.permute(0, 3, 1, 4, 2, 5), -slope.permute(0, 3, 2, 4, 1, 5))
-        paired = paired.reshape(batch, d * d, left * right, -1)
-        gradient = weighted @ (paired + paired.mH).flatten(1, 2)
-        return gradient.view(batch, d, kraus, left, right).permute(0, 3, 1, 2, 4)
+from torchqst.tensor.doubling import double
+from torchqst.tensor.mpo import (
+    EXACT,
+    MPO,
+    Array,
+    as_complex,
+    check_chain,
+    check_order,
+    count_sites,
+    rearrange,
+)
 
 
 class PurifiedMPO:
-    """A positive operator, given by its purification."""
+    """A positive operator, given by its purification. `order` is as for `MPO`."""
 
-    def __init__(self, cores: Iterable[Array]) -> None:
+    def __init__(self, cores: Iterable[Array], *, order: Iterable[int] | None = None) -> None:
         self.cores = tuple(as_complex(core) for core in cores)
         check_chain(self.cores, "left bond, site, Kraus, right bond")
+        self.order = check_order(order, len(self.cores))
 
     @classmethod
     def from_mps(cls, cores: Iterable[Array]) -> PurifiedMPO:
@@ -101,7 +72,14 @@ class PurifiedMPO:
         return max(core.shape[2] for core in self.cores)
 
     def to(self, device: str | torch.device) -> PurifiedMPO:
-        return PurifiedMPO(core.to(device) for core in self.cores)
+        return PurifiedMPO((core.to(device) for core in self.cores), order=self.order)
+
+    def reordered(self, order: Iterable[int] | None = None) -> PurifiedMPO:
+        """The same state on a chain with its sites in `order`, by default 0, 1, 2, ..."""
+        wanted = check_order(order, self.n)
+        if wanted == self.order:
+            return self
+        return PurifiedMPO(rearrange(self.cores, self.order, wanted), order=wanted)
 
     def __repr__(self) -> str:
         bond = max(self.bond_dims, default=1)
@@ -110,8 +88,10 @@ class PurifiedMPO:
     def normalize(self) -> PurifiedMPO:
         """The same state with trace 1, each core a right isometry."""
         flat, _ = trains.right_orthogonalize([core.flatten(1, 2) for core in self.cores])
-        return PurifiedMPO(core.unflatten(1, (self.d, -1)) for core in flat)
+        return PurifiedMPO((core.unflatten(1, (self.d, -1)) for core in flat), order=self.order)
 
     def to_mpo(self) -> MPO:
         """The state as an MPO with trace 1."""
-        return MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
+        state = MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
+        state.order = self.order
+        return state
