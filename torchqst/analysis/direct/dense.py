@@ -19,9 +19,11 @@ from torchqst.tensor import PurifiedMPO, trains
 from torchqst.tensor.basis import gell_mann
 
 LARGEST_DIMENSION = 256
-_MOST_ENTRIES = 2**24
-# Multiplications for all of the solver's steps together; it is not started for fewer steps.
-_WORK, _FEWEST_STEPS, _MOST_STEPS = 1e10, 4, 400
+_MOST_ENTRIES = 2**25
+# Multiplications for tuning the weights and for solving. Effects that are many enough to be
+# complete get more: they are sure of an answer.
+_TUNING, _SOLVING, _SOLVING_COMPLETE = 1e9, 2e9, 5e10
+_MOST_STEPS = 400
 # The weights are best for the target with this much white noise. Any state's estimate is unbiased.
 _WHITE_NOISE = 0.2
 
@@ -48,7 +50,7 @@ def dense_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     dimension, used = data.d**data.n, np.flatnonzero(data.setting_shots)
     if dimension > LARGEST_DIMENSION or (found := _effects(data, used)) is None:
         return Findings()
-    effects, steps = found
+    effects, steps, tuning = found
     ket = trains.to_dense([core[:, :, 0] for core in target.cores]).numpy().ravel()
     projector = effects.vector(np.outer(ket, ket.conj()))
     shots = data.setting_shots[used, None]
@@ -60,11 +62,7 @@ def dense_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     scale = (diagonal > 1e-12 * diagonal.max()) / np.sqrt(np.maximum(diagonal, 1e-300))
 
     # The tuned system converges slowly, so the plain one, often solved in a step, finishes it.
-    g = (
-        _shortest(effects, projector, tuned, scale, min(steps // 4, 40))
-        if steps >= 16
-        else 0 * white
-    )
+    g = _shortest(effects, projector, tuned, scale, tuning) if tuning >= 4 else 0 * white
     g += _shortest(effects, projector - effects.combination(g), plain, scale, steps)
     residual = np.linalg.eigvalsh(effects.matrix(projector - effects.combination(g)))
 
@@ -87,27 +85,30 @@ def _shortest(
         rmatvec=lambda x: (root * effects.probabilities(scale * x)).ravel(),
         dtype=float,
     )
-    solution = lsqr(system, scale * operator, atol=1e-8, btol=1e-8, iter_lim=steps)[0]
+    solution = lsqr(system, scale * operator, atol=1e-6, btol=1e-6, iter_lim=steps)[0]
     return root * solution.reshape(root.shape)
 
 
-def _effects(data: Counts, used: np.ndarray) -> tuple[_Effects, int] | None:
-    """The effects, and the number of steps that they are cheap enough for."""
+def _effects(data: Counts, used: np.ndarray) -> tuple[_Effects, int, int] | None:
+    """The effects, and the steps of solving and of tuning that they are cheap enough for."""
     local, design, size = data.povm.local, data.povm.design, data.d ** (2 * data.n)
     if local is not None:
         entries, work = _Halves.cost(local, used)
+        complete = len(used) * (local.base - 1) ** data.n >= (data.d**2 - 1) ** data.n
     elif design is not None:
         entries = design.settings * design.outcomes * design.dimension
         work = 4 * len(used) * design.outcomes * size
+        complete = len(used) * design.outcomes >= size
     else:
         return None
-    steps = min(int(_WORK / (2 * work)), _MOST_STEPS)
-    if entries > _MOST_ENTRIES or steps < _FEWEST_STEPS:
+    steps = min(int((_SOLVING_COMPLETE if complete else _SOLVING) / (2 * work)), _MOST_STEPS)
+    tuning = min(int(_TUNING / (2 * work)), _MOST_STEPS // 10)
+    if entries > _MOST_ENTRIES or steps < 2:
         return None
     if local is not None:
-        return _Halves(local, used, data.setting_shots[used]), steps
+        return _Halves(local, used, data.setting_shots[used]), steps, tuning
     assert design is not None
-    return _Vectors(design, used), steps
+    return _Vectors(design, used), steps, tuning
 
 
 class _Halves:
@@ -128,7 +129,7 @@ class _Halves:
             factors = [povm.vectors[j, distinct[:, k]] @ axes[j] for k, j in enumerate(sites)]
             self._tables.append(reduce(_kron_each, factors, np.ones((len(distinct), 1, 1))))
             matrices = [np.tensordot(axes[j].T, gell_mann(povm.d), 1) for j in sites]
-            self._bases.append(reduce(np.kron, matrices, np.ones((1, 1, 1))))
+            self._bases.append(reduce(np.kron, [np.ones((1, 1, 1)), *matrices]))
             places.append(place)
         self._left, self._tables[1] = places[0], self._tables[1][places[1]]
         self._add_equal = csr_array((np.ones(len(used)), (self._left, np.arange(len(used)))))

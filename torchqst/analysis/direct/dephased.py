@@ -12,17 +12,17 @@ import math
 import numpy as np
 import scipy.linalg
 
-from torchqst.analysis.direct.estimate import LARGEST_RESIDUAL, Findings, add_up, duals, within
+from torchqst.analysis.direct.estimate import LARGEST_RESIDUAL, Z95, Findings, add_up, duals, within
+from torchqst.analysis.direct.frames import real_cores, site_vectors
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import PurifiedMPO
 from torchqst.tensor.basis import coefficients, from_coefficients
-from torchqst.tensor.purified import double
 
 # Beyond these, squares of d^n overflow, and the doubled bond costs too much.
 _MOST_QUBITS, _LARGEST_BOND = 256, 8
 # Multiplications for choosing the settings, and for factorising their operators.
-_CHOOSING, _FACTORISING = 2e9, 1.2e10
+_CHOOSING, _FACTORISING = 5e8, 6e9
 # A setting takes part if the operators that it sees of the target cover this share of the sites
 # that they would in a product state's own basis. In a random basis they cover about a third.
 _LEAST_COVER = 0.6
@@ -30,10 +30,10 @@ _LEAST_COVER = 0.6
 _ODDS = (-1.0, -0.6, -0.3, 0.0, 0.5)
 # Products are of use only where a setting's likeliest outcome is at least this likely.
 _LEAST_PEAK = 1e-4
-# A residual costs as much as a standard error this many times larger.
-_RESIDUAL_COST = 20
-# The weights are best for the target with this many errors a shot. Any state's estimate is unbiased.
-_ERRORS = 2.0
+# Least squares with a residual this many times as costly as a standard error; the best is kept.
+_RESIDUAL_COSTS = (100, 10, 3, 1.5, 0.7)
+# The weights are best for the target with this many errors a shot. They are unbiased for any state.
+_ERRORS = 0.5
 _BEAM = 16
 
 
@@ -42,7 +42,7 @@ def dephased_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     povm, bond = data.povm.local, max(target.bond_dims, default=1)
     if povm is None or data.n * math.log2(data.d) > _MOST_QUBITS or bond > _LARGEST_BOND:
         return Findings()
-    train = [double(core[None])[0].numpy() for core in target.cores]
+    train = real_cores(target.to_mpo())
     columns = (_FACTORISING / (data.n * data.d**2)) ** (1 / 3)
     chosen = _promising(data, povm, train)[: int(columns / bond**2)]
     if not len(chosen):
@@ -52,13 +52,11 @@ def dephased_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     active = np.zeros((len(chosen), 2 + len(_ODDS)), dtype=bool)
     active[:, 0] = active[0, 1] = True
     roots = family.covariance_roots() / np.sqrt(shots)[:, None, None]
-    weights, residual = family.nearest(active, roots)
+    residual, weights = family.nearest(active, roots)
     peaked = np.flatnonzero(family.peaks > _LEAST_PEAK)[: int(columns / len(_ODDS))]
     if residual > LARGEST_RESIDUAL / 20 and len(peaked):
         active[peaked, 2:] = True
-        weights, residual = min(
-            (weights, residual), family.nearest(active, roots), key=lambda found: found[1]
-        )
+        residual, weights = family.nearest(active, roots)
     if not residual < 0.5:
         return Findings()
 
@@ -78,7 +76,7 @@ def _promising(data: Counts, povm: SiteEffects, train: list[np.ndarray]) -> np.n
     size, kinds = data.d**2, min(povm.effects.shape[1], data.d**4)
     work = sum(kinds * (core.shape[0] * core.shape[2]) ** 2 for core in train) * 2
     used = np.argsort(-data.setting_shots, kind="stable")[: np.count_nonzero(data.setting_shots)]
-    if work > _CHOOSING / 16:
+    if work > _CHOOSING / 4:
         return used if len(used) <= 2 else used[:0]
     used = used[: int(_CHOOSING / work)]
     # Σ ⟨O⟩²·t^(sites of O) over the operators O that a setting sees, for t = 1 and just below.
@@ -108,14 +106,14 @@ class _Family:
     """Each setting's functions: the target's probability, the constant 1, and the products."""
 
     def __init__(self, povm: SiteEffects, chosen: np.ndarray, train: list[np.ndarray]) -> None:
-        self._train, self._root = train, math.sqrt(povm.d)
+        self._train = train
         #: (n, settings, outcomes, d²)
         self._effects = povm.vectors[np.arange(povm.n)[:, None], povm.choices[chosen].T]
         dual = duals(self._effects)
         self._spans = dual.mT @ self._effects
 
-        # A trace of the first effect picks a direction where the site's outcomes are equally likely.
-        seen = np.einsum("jsab,jb->jsa", self._spans, self._marginals())
+        # A trace of the first effect decides where the site's outcomes are equally likely.
+        seen = np.einsum("jsab,jb->jsa", self._spans, site_vectors(train, 1))
         odds, kets = np.linalg.eigh(from_coefficients(seen + 1e-9 * self._effects[:, :, 0]))
         likeliest = coefficients(kets[..., :, None, -1] * kets[..., None, :, -1].conj())
         likeliest = np.einsum("jsab,jsb->jsa", self._spans, likeliest)[:, :, None]
@@ -123,7 +121,7 @@ class _Family:
         self.peaks = odds[..., -1].prod(0)
         factors = ((1 / odds[..., -1] - 1) / (povm.d - 1))[..., None] * [0, *_ODDS]
         factors[..., 0] = 1
-        identity = self._root * np.eye(povm.d**2)[0]
+        identity = math.sqrt(povm.d) * np.eye(povm.d**2)[0]
         #: (n, settings, products, d²)
         self._products = likeliest + factors[..., None] * (identity - likeliest)
 
@@ -136,17 +134,6 @@ class _Family:
             joint[..., :left, :right] = np.tensordot(site_dual, core, (2, 1))
             joint[..., left + extra, right + extra] = site_dual @ products.mT
             self._cores.append(joint)
-
-    def _marginals(self) -> np.ndarray:
-        traced = [self._root * core[:, 0] for core in self._train]
-        rights = [np.ones(1)]
-        for matrix in traced[:0:-1]:
-            rights.append(matrix @ rights[-1])
-        left, marginals = np.ones(1), []
-        for core, matrix, right in zip(self._train, traced, rights[::-1], strict=True):
-            marginals.append(left @ (core @ right))
-            left = left @ matrix
-        return np.stack(marginals)
 
     def values(self, index: int, outcomes: np.ndarray) -> np.ndarray:
         """The functions of one setting on some outcomes, (rows, functions)."""
@@ -175,24 +162,33 @@ class _Family:
         # The floor keeps the weights from growing on outcomes that the target hardly gives.
         return np.sqrt(values.clip(0) + 1e-6)[..., None] * axes.mT * sizes[:, None, :]
 
-    def nearest(self, active: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, float]:
-        """The weights (settings, functions), zero unless `active`, and a bound on the residual."""
+    def nearest(self, active: np.ndarray, roots: np.ndarray) -> tuple[float, np.ndarray]:
+        """A bound on the residual, and the weights (settings, functions), zero unless `active`."""
         factor = self._factor(active[:, 1:])
         operators, target = factor[:, :-1], factor[:, -1]
         # The factor's columns are all the dephased targets, and then the active products.
         places = np.arange(active.size).reshape(active.shape)
         places = np.concatenate([places[:, 0], places[:, 1:][active[:, 1:]]])
-        system = np.vstack([_RESIDUAL_COST * operators, scipy.linalg.block_diag(*roots)[:, places]])
-        sizes = np.linalg.norm(system, axis=0).clip(1e-300)
-        wanted = np.pad(_RESIDUAL_COST * target, (0, active.size))
-        found = scipy.linalg.lstsq(system / sizes, wanted, cond=1e-15, lapack_driver="gelsy")[0]
-        found /= sizes
-        rounding = len(self._train) * np.finfo(float).eps
-        rounding *= abs(found) @ np.linalg.norm(operators, axis=0)
+        noise = scipy.linalg.block_diag(*roots)[:, places]
+        rounding = len(self._train) * np.finfo(float).eps * np.linalg.norm(operators, axis=0)
+        candidates = []
+        for cost in _RESIDUAL_COSTS:
+            system = np.vstack([cost * operators, noise])
+            sizes = np.linalg.norm(system, axis=0).clip(1e-300)
+            wanted = np.pad(cost * target, (0, len(noise)))
+            found = (
+                scipy.linalg.lstsq(system / sizes, wanted, 1e-15, lapack_driver="gelsy")[0] / sizes
+            )
+            residual = float(np.linalg.norm(operators @ found - target) + abs(found) @ rounding)
+            error = np.linalg.norm(noise @ found) + residual / Z95
+            # A value is worth more than two bounds, unless it is much less precise.
+            candidates.append((error * (1 + (residual > LARGEST_RESIDUAL)), residual, found))
+            if residual > 0.5:
+                break
+        _, residual, found = min(candidates, key=lambda candidate: candidate[0])
         weights = np.zeros(active.size)
         weights[places] = found
-        residual = np.linalg.norm(operators @ found - target) + rounding
-        return weights.reshape(active.shape), float(residual)
+        return residual, weights.reshape(active.shape)
 
     def _factor(self, active: np.ndarray) -> np.ndarray:
         """The R of a QR decomposition of the operators and the target, site by site.

@@ -72,7 +72,7 @@ def add_up(data: Counts, shares: np.ndarray, heaviest: float) -> Estimate:
     shots, settings = data.setting_shots, data.povm.settings
     sums = np.bincount(data.setting, data.counts * shares, settings)
     means = sums / np.maximum(shots, 1)
-    # One shot has no spread of its own. Its distance from the other lone shots errs on the safe side.
+    # One shot has no spread. Its distance from the other lone shots errs on the safe side.
     lone = shots == 1
     if lone.any():
         means[lone] = means[lone].mean()
@@ -89,7 +89,7 @@ def within(estimate: Estimate, low: float, high: float) -> Findings:
 
 
 def duals(vectors: np.ndarray) -> np.ndarray:
-    """For effects E (..., outcomes, d²), the Ẽ such that Σ_o ⟨Ẽ_o, X⟩·E_o is X's part in their span.
+    """For effects E (..., outcomes, d²), the Ẽ with which Σ ⟨Ẽ, X⟩·E is X's part in their span.
 
     Where several would do, they are those of least variance in the maximally mixed state.
     """

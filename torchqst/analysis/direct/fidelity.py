@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torchqst.analysis.direct.dense import dense_fidelity
 from torchqst.analysis.direct.dephased import dephased_fidelity
 from torchqst.analysis.direct.estimate import Z95, Estimate, Findings
+from torchqst.analysis.direct.scan import scan_fidelity
 from torchqst.analysis.direct.stabilizers import stabilizer_fidelity
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
@@ -83,7 +84,7 @@ def tight(target: PurifiedMPO) -> PurifiedMPO:
 def find(data: Counts, target: PurifiedMPO) -> Findings:
     """All estimates for a `tight` target. The search ends with the first way that gives a value."""
     found = Findings()
-    for way in (dense_fidelity, stabilizer_fidelity, dephased_fidelity):
+    for way in (dense_fidelity, scan_fidelity, stabilizer_fidelity, dephased_fidelity):
         found += way(data, target)
         if found.values:
             break

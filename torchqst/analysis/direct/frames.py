@@ -3,14 +3,14 @@
 A frame (n, 3, 3) gives each site three orthogonal Bloch vectors, its X, Y and Z, as rows.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from torchqst.measurement.base import SiteEffects
-from torchqst.tensor import PurifiedMPO
-from torchqst.tensor.purified import double
+from torchqst.tensor import MPO, PurifiedMPO
 
 # Multiplications for one search of a state's own frame, which needs four copies of each bond.
 _WORK = 1e10
@@ -42,6 +42,50 @@ def measured_frame(povm: SiteEffects, shots: np.ndarray) -> np.ndarray | None:
     return np.array(frame)
 
 
+def real_cores(state: MPO) -> list[np.ndarray]:
+    """The cores (left, d², right) in the Hermitian basis."""
+    return [core.detach().cpu().numpy() for core in state.to_train()]
+
+
+def site_vectors(train: list[np.ndarray], width: int) -> np.ndarray:
+    """The reduced states (n - width + 1, d^(2·width)) of adjacent sites, from real cores."""
+    traced = [math.sqrt(math.sqrt(core.shape[1])) * core[:, 0] for core in train]
+    rights = [np.ones(1)]
+    for matrix in traced[::-1]:
+        rights.insert(0, matrix @ rights[0])
+    left, states = np.ones(1), []
+    for start in range(len(train) - width + 1):
+        block = left
+        for core in train[start : start + width]:
+            block = np.tensordot(block, core, 1)
+        states.append((block @ rights[start + width]).ravel())
+        left = left @ traced[start]
+    return np.stack(states)
+
+
+def ordered_frame(state: MPO) -> np.ndarray:
+    """A frame of two or more qubits whose Z axes are those along which neighbours agree most."""
+    pairs = site_vectors(real_cores(state), 2).reshape(-1, 4, 4)
+    links = pairs[:, 1:, 1:]
+    moments = np.zeros((state.n, 3, 3))
+    moments[:-1] += links @ links.mT
+    moments[1:] += links.mT @ links
+    axes = np.linalg.eigh(moments)[1][..., -1]
+    agreements = np.einsum("ja,jab,jb->j", axes[:-1], links, axes[1:])
+    axes[1:] *= np.cumprod(np.where(agreements < 0, -1, 1))[:, None]
+    if np.vecdot(axes[:-1], pairs[:, 1:, 0]).sum() < 0:
+        axes = -axes
+    return frame_about(axes)
+
+
+def frame_about(axes: np.ndarray) -> np.ndarray:
+    """A frame with these Z axes (n, 3), and X as near to a standard axis as it can be."""
+    x = np.eye(3)[abs(axes).round(6).argmin(1)]
+    x = x - np.vecdot(x, axes)[:, None] * axes
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    return np.stack([x, np.cross(axes, x), axes], axis=1)
+
+
 def own_frames(target: PurifiedMPO) -> Iterator[np.ndarray]:
     """Frames from the state alone, unless its bond is too large.
 
@@ -52,7 +96,7 @@ def own_frames(target: PurifiedMPO) -> Iterator[np.ndarray]:
     """
     if 24 * sum(bond**6 for bond in target.bond_dims) > _WORK:
         return
-    train = [double(core[None])[0].numpy() for core in target.cores]
+    train = real_cores(target.to_mpo())
     # Strong damping resolves heavy generators. Weak damping keeps the very long ones in sight.
     for damping in (0.3, 0.05):
         weights = 1 - damping * (0.7 + 0.6 * (np.arange(target.n) * 0.618034 % 1))

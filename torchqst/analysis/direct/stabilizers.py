@@ -47,11 +47,11 @@ def stabilizer_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     if (group := stabilizer_group(target)) is not None:
         found = _findings(_Parities(data, povm, group))
     # A state such as GHZ has many frames, and a large one's own frame is not searched for.
-    if not found.lower and not found.values:
-        frame = measured_frame(povm, data.setting_shots)
-        if frame is not None and not (group and _same_axes(frame, group.frame)):
-            if (other := group_in_frame(target, frame)) is not None:
-                found += _findings(_Parities(data, povm, other))
+    frame = None if found.lower or found.values else measured_frame(povm, data.setting_shots)
+    if frame is None or (group and _same_axes(frame, group.frame)):
+        return found
+    if (other := group_in_frame(target, frame)) is not None:
+        found += _findings(_Parities(data, povm, other))
     return found
 
 
@@ -87,7 +87,7 @@ def _covering(subgroups: list[list[Pauli]], n: int) -> list[list[Pauli]]:
     span, tests = Span(), []
     while len(span) < n:
         subgroups = [new for paulis in subgroups if (new := span.copy().independent(paulis, n))]
-        tests.append(span.independent(max(subgroups, key=len), n))
+        tests.append(span.independent(max(subgroups, key=lambda new: len(new)), n))
     return tests
 
 
@@ -200,8 +200,8 @@ def _passed(
         for pauli, support in zip(test, supports, strict=True):
             passed *= (1 + pauli.sign * values[:, support].prod(1)) / 2
         return passed
-    # With readout error a site's true sign has the quasi-probabilities (1 ± value)/2. Sum over them,
-    # with one axis for each parity that has begun and not yet ended.
+    # With readout error a site's true sign has the quasi-probabilities (1 ± value)/2. Sum over
+    # them, with one axis for each parity that has begun and not yet ended.
     state = np.ones(len(values))
     open_: list[int] = []
     members = [set(support.tolist()) for support in supports]
@@ -211,7 +211,7 @@ def _passed(
             state = np.stack([state, np.zeros_like(state)])
         if len(open_) > _MOST_OPEN:
             return None
-        flipped = np.flip(state, [axis for axis, k in enumerate(open_) if column in members[k]])
+        flipped = np.flip(state, tuple(i for i, k in enumerate(open_) if column in members[k]))
         state = (state * (1 + value) + flipped * (1 - value)) / 2
         for index in [k for k in open_ if supports[k][-1] == column]:
             state = state.take(int(test[index].sign < 0), open_.index(index))
