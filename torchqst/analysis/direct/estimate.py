@@ -20,7 +20,9 @@ _UNSEEN = 3
 # An estimate that one shot can move by more than this has no normal error to speak of.
 _HEAVIEST_SHOT = 0.25
 #: A W that is farther than this from P gives two bounds in place of a value.
-LARGEST_RESIDUAL = 0.02
+LARGEST_RESIDUAL = 0.05
+#: A target this close to a state with more structure is taken for it, and the distance is counted.
+LARGEST_DISTANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -96,3 +98,21 @@ def duals(vectors: np.ndarray) -> np.ndarray:
     traces = vectors[..., :1]
     scale = (traces > 1e-12) / np.sqrt(np.maximum(traces, 1e-12))
     return np.linalg.pinv(vectors * scale, rcond=1e-4).swapaxes(-1, -2) * scale
+
+
+def count_ones(bits: np.ndarray) -> np.ndarray:
+    """Each row's distribution (rows, n + 1) of the sum of its bits (rows, n).
+
+    With readout error, unbiased estimates of the bits give an unbiased estimate of that.
+    """
+    rows, n = bits.shape
+    chances = np.zeros((rows, n + 1))
+    if abs(bits * (1 - bits)).max() < 1e-9:
+        chances[np.arange(rows), (bits > 0.5).sum(1)] = 1
+        return chances
+    chances[:, 0] = 1
+    for site, bit in enumerate(bits.T[..., None]):
+        moved = chances[:, : site + 1] * bit
+        chances[:, : site + 1] -= moved
+        chances[:, 1 : site + 2] += moved
+    return chances

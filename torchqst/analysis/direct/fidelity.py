@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from torchqst.analysis.direct.dense import dense_fidelity
-from torchqst.analysis.direct.dephased import dephased_fidelity
 from torchqst.analysis.direct.estimate import Z95, Estimate, Findings
-from torchqst.analysis.direct.scan import scan_fidelity
-from torchqst.analysis.direct.stabilizers import stabilizer_fidelity
+from torchqst.analysis.direct.ways.dense import dense_fidelity
+from torchqst.analysis.direct.ways.dephased import dephased_fidelity
+from torchqst.analysis.direct.ways.scan import scan_fidelity
+from torchqst.analysis.direct.ways.stabilizers import stabilizer_fidelity
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
 from torchqst.tensor import PurifiedMPO, trains

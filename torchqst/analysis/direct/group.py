@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.analysis.direct.estimate import LARGEST_RESIDUAL
+from torchqst.analysis.direct.estimate import LARGEST_DISTANCE
 from torchqst.analysis.direct.frames import own_frames, standard_frame, unitaries
 from torchqst.tensor import PurifiedMPO
 from torchqst.tensor.basis import PAULI
@@ -172,7 +172,7 @@ def group_in_frame(target: PurifiedMPO, frame: np.ndarray) -> Group | None:
         for site in range(sites[0], sites[-1] + 1):
             left = _transfer(left, _MATRICES[letters[site]] @ cores[site], cores[site])
         infidelity += abs(1 - pauli.sign * np.trace(left).real) / 2
-        if infidelity > (LARGEST_RESIDUAL / 2) ** 2:
+        if infidelity > LARGEST_DISTANCE**2:
             return None
     return Group(frame, generators, canonical, math.sqrt(infidelity))
 

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.analysis.direct.estimate import (
+    LARGEST_DISTANCE,
     LARGEST_RESIDUAL,
     Z95,
     Estimate,
     Findings,
     add_up,
+    count_ones,
     duals,
 )
 from torchqst.analysis.direct.frames import ordered_frame, unitaries
@@ -48,7 +50,7 @@ def two_branches(target: PurifiedMPO) -> Branches | None:
         amplitudes = amplitudes @ (turn @ core[:, :, 0].numpy()).swapaxes(0, 1)
     size = np.linalg.norm(amplitudes)
     distance = math.sqrt(abs(1 - size**2))
-    if distance > LARGEST_RESIDUAL / 2:
+    if distance > LARGEST_DISTANCE:
         return None
     a, b = amplitudes.ravel() / size
     return Branches(frame, a, b, distance)
@@ -93,7 +95,7 @@ def scan_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     per_shot[equatorial] = weights / data.setting_shots[equatorial]
     parities = per_shot[data.setting] * seen.prod(1)
     rows = np.isin(data.setting, polar)
-    ones = _ones(seen[rows] * np.sign(axes[data.setting[rows], :, 2]))
+    ones = count_ones((1 - seen[rows] * np.sign(axes[data.setting[rows], :, 2])) / 2)
 
     def estimate(diagonal: np.ndarray, with_parities: bool = True) -> Estimate:
         shots, shares = data.setting_shots[polar].sum(), parities * with_parities
@@ -109,10 +111,12 @@ def scan_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     slack += branches.distance + (1 + residuals.max()) * tilts[polar].sum(1).max()
     bias = estimate(residuals, with_parities=False)
     residual = float(max(bias.value, 0) + Z95 * bias.standard_error + slack)
-    if residual <= LARGEST_RESIDUAL:
-        return Findings([replace(estimate(populations), residual=residual)])
+    value = replace(estimate(populations), residual=residual)
+    if residual < value.standard_error / 2:
+        return Findings([value])
     lower, upper = (estimate(populations + side * residuals) for side in (-1, 1))
-    return Findings([], [lower.shifted(-slack)], [upper.shifted(slack)])
+    values = [value] if residual <= LARGEST_RESIDUAL else []
+    return Findings(values, [lower.shifted(-slack)], [upper.shifted(slack)])
 
 
 def _weights(
@@ -130,18 +134,3 @@ def _weights(
         np.concatenate([right.real, right.imag, np.zeros(len(shots))]),
     )[0]
     return weights, abs(elements @ weights - wanted)
-
-
-def _ones(values: np.ndarray) -> np.ndarray:
-    """Each row's distribution (rows, n + 1) of the number of ones; with readout error, unbiased."""
-    rows, n = values.shape
-    chances = np.zeros((rows, n + 1))
-    if abs(abs(values) - 1).max() < 1e-9:
-        chances[np.arange(rows), (values < 0).sum(1)] = 1
-        return chances
-    chances[:, 0] = 1
-    for site, one in enumerate((1 - values.T[..., None]) / 2):
-        moved = chances[:, : site + 1] * one
-        chances[:, : site + 1] -= moved
-        chances[:, 1 : site + 2] += moved
-    return chances
