@@ -23,7 +23,8 @@ from torchqst.tensor.basis import PAULI
 #: A site's letter is 0, 1, 2 for X, Y, Z, and this for the identity.
 NONE = 3
 _MATRICES = np.stack([PAULI[letter] for letter in "XYZI"])
-_TOLERANCE = 0.02
+# For giving up early. What passes is checked exactly afterwards.
+_ROUGHLY = 0.2
 
 
 def pack(bits: np.ndarray) -> int:
@@ -150,11 +151,13 @@ def could_be_stabilizer(target: PurifiedMPO) -> bool:
         return False
     lefts = _left_states([core[:, :, 0].numpy() for core in target.cores])
     bits = np.log2([np.vdot(left, left).real for left in lefts])
-    return bool(abs(bits - bits.round()).max() < _TOLERANCE)
+    return bool(abs(bits - bits.round()).max() < _ROUGHLY / 10)
 
 
-def group_in_frame(target: PurifiedMPO, frame: np.ndarray) -> Group | None:
-    """The group of a normalised MPS, if it is a stabilizer state in this frame."""
+def group_in_frame(
+    target: PurifiedMPO, frame: np.ndarray, distance: float = LARGEST_DISTANCE
+) -> Group | None:
+    """The group of a normalised MPS, if it is within `distance` of a stabilizer state there."""
     turns = unitaries(frame)
     cores = [turn @ core[:, :, 0].numpy() for turn, core in zip(turns, target.cores, strict=True)]
     if (canonical := _graph_generators(cores)) is None:
@@ -172,7 +175,7 @@ def group_in_frame(target: PurifiedMPO, frame: np.ndarray) -> Group | None:
         for site in range(sites[0], sites[-1] + 1):
             left = _transfer(left, _MATRICES[letters[site]] @ cores[site], cores[site])
         infidelity += abs(1 - pauli.sign * np.trace(left).real) / 2
-        if infidelity > LARGEST_DISTANCE**2:
+        if infidelity > distance**2:
             return None
     return Group(frame, generators, canonical, math.sqrt(infidelity))
 
@@ -203,7 +206,7 @@ def _graph_generators(cores: list[np.ndarray]) -> list[Pauli] | None:
             turned[site], core = True, (PAULI["X"] + PAULI["Z"]) @ core / math.sqrt(2)
         flat.append(core * math.sqrt(2))
         left = left @ flat[-1][:, 0]
-        if abs((size := np.linalg.norm(left)) - 1) > _TOLERANCE:
+        if abs((size := np.linalg.norm(left)) - 1) > _ROUGHLY:
             return None
         left /= size
     rights = [left.conj()]
@@ -217,7 +220,7 @@ def _graph_generators(cores: list[np.ndarray]) -> list[Pauli] | None:
         edges[site, :site] = (amplitudes[1:] * (singles[:site] * singles[site]).conj()).real < 0
         rows = np.vstack([rows @ core[:, 0], rows[:1] @ core[:, 1]])
     powers = np.round(np.angle(singles) / (np.pi / 2)).astype(int) % 4
-    if abs(singles - 1j**powers).max() > 10 * _TOLERANCE:
+    if abs(singles - 1j**powers).max() > 3 * _ROUGHLY:
         return None
     edges |= edges.T | np.diag(powers % 2 == 1)
     swap, generators = pack(turned), []

@@ -18,8 +18,10 @@ from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import PurifiedMPO
 from torchqst.tensor.basis import coefficients, from_coefficients, gell_mann
 
-# Beyond these, squares of d^n overflow, and the doubled bond costs too much.
-_MOST_QUBITS, _LARGEST_BOND = 256, 8
+#: Beyond this, the doubled bond costs too much.
+LARGEST_BOND = 8
+# Beyond this, squares of d^n overflow.
+_MOST_QUBITS = 256
 # Multiplications for choosing the settings, and for factorising their operators.
 _CHOOSING, _FACTORISING = 5e8, 6e9
 # A setting takes part if the operators that it sees of the target cover this share of the sites
@@ -45,7 +47,7 @@ class _Norm(NamedTuple):
 def dephased_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     """Nothing, where the settings are hopeless or the target's bond is large."""
     povm, bond = data.povm.local, max(target.bond_dims, default=1)
-    if povm is None or data.n * math.log2(data.d) > _MOST_QUBITS or bond > _LARGEST_BOND:
+    if povm is None or data.n * math.log2(data.d) > _MOST_QUBITS or bond > LARGEST_BOND:
         return Findings()
     train = real_cores(target.to_mpo())
     columns = (_FACTORISING / (data.n * data.d**2)) ** (1 / 3)
@@ -121,7 +123,7 @@ def _discounted(data: Counts, chosen: np.ndarray, family: Family, active: np.nda
     scale = max(mean.value, w[0]) + Z95 * mean.standard_error
     one_side *= math.sqrt(2 * usual / _CAP)
     stacked = np.vstack([usual * both_sides, one_side.real, one_side.imag, plain / _CAP])
-    return _Norm(np.linalg.qr(stacked, mode="r"), scale)
+    return _Norm(np.asarray(np.linalg.qr(stacked, mode="r")), scale)
 
 
 def _promising(data: Counts, povm: SiteEffects, train: list[np.ndarray]) -> np.ndarray:

@@ -27,7 +27,7 @@ from torchqst.tensor import PurifiedMPO
 
 #: Fewer random elements than this do not show their own spread.
 FEWEST_DRAWN = 20
-_MOST_DRAWN = 1000
+MOST_DRAWN = 1000
 # The largest group whose elements are all listed has 2^12.
 _LISTED_RANK = 12
 # Whole subgroups are worked out for the settings with the most shots, this many sites in all.
@@ -69,6 +69,8 @@ def _findings(parities: "_Parities") -> Findings:
     largest = max(subgroups, key=len, default=[])
     if largest and (total := parities.total([largest])):
         found.upper.append(total.shifted(total.residual))
+        if len(largest) == n:
+            return Findings([total])
 
     seen = Span().independent((pauli for subgroup in subgroups for pauli in subgroup), n)
     if n <= _LISTED_RANK and (mean := parities.group_mean(group.generators)):
@@ -134,7 +136,7 @@ class _Parities:
     def drawn_mean(self) -> Estimate | None:
         """The mean of the group's random elements, for as long as they were measured."""
         measured = takewhile(lambda pauli: len(self._matching([pauli])[0]), self.group.drawn())
-        tests = [[pauli] for pauli in islice(measured, _MOST_DRAWN)]
+        tests = [[pauli] for pauli in islice(measured, MOST_DRAWN)]
         if len(tests) < FEWEST_DRAWN or not (found := self._each(tests, 2 / len(tests))):
             return None
         total, means, variances = found
