@@ -59,7 +59,7 @@ def operator_entanglement(sites, rho=RHO, d=2):
 )
 def test_named_quantities(text, expected):
     quantity = parse_quantity(text, 5, 2)
-    assert abs(expected) > 1e-3
+    assert abs(expected) > 1e-6  # far above the tolerance, so that 0 would not pass
     assert quantity.of(STATE) == pytest.approx(expected, abs=1e-10)
     assert quantity.bounds[0] <= expected <= quantity.bounds[1]
 

@@ -103,12 +103,27 @@ def test_schedules_set_the_step(schedule, steps):
     assert [epoch["step_size"] for epoch in result.history] == pytest.approx(steps)
 
 
-@pytest.mark.parametrize("method", [qst.PGD, qst.PSGD])
-@pytest.mark.parametrize("projection", ["tangent", "exact"])
-def test_a_diverging_run_says_why(method, projection):
-    data, solver = sic_shots(qst.states.w(4), 2000), method(projection=projection, holdout=0)
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("method", "projection"), [(qst.PGD, "tangent"), (qst.PGD, "exact"), (qst.PSGD, "tangent")]
+)
+def test_a_diverging_run_says_why(method, projection, seed):
+    data, solver = sic_shots(qst.states.w(4), 2000, seed), method(projection=projection, holdout=0)
     with pytest.raises(qst.DivergenceError, match="diverged in epoch"):
-        fit(data, solver, max_bond=4, schedule=Constant(mu0=1e6))
+        fit(data, solver, max_bond=4, seed=seed, schedule=Constant(mu0=1e6))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_exact_psgd_with_far_too_long_a_step_is_never_silent(seed):
+    """Its iterates stay bounded and wander, so they pass the limit on the loss only by chance."""
+    data = sic_shots(qst.states.w(4), 2000, seed)
+    solver = qst.PSGD(projection="exact", holdout=0, max_iterations=10)
+    try:
+        found = fit(data, solver, max_bond=4, seed=seed, schedule=Constant(mu0=1e6))
+    except qst.DivergenceError as error:
+        assert "diverged in epoch" in str(error)
+    else:
+        assert "not_converged" in codes(found) and found.scores.fit > found.scores.product
 
 
 def test_least_squares_warns_past_its_limit():
