@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from torchqst.analysis.direct.fidelity import tight
 from torchqst.analysis.direct.ways.dense import LARGEST_DIMENSION
 from torchqst.analysis.direct.ways.stabilizers import FEWEST_DRAWN
 from torchqst.analysis.planning.guess import guess
-from torchqst.analysis.planning.plans import Plan, pauli_choices, width
+from torchqst.analysis.planning.plans import Plan, measurement, pauli_choices, width
 from torchqst.analysis.planning.rehearsal import Rehearsed, divide, rehearse
 from torchqst.analysis.planning.settings import Settings, candidates, periodic, site_bases
 from torchqst.errors import InputError
@@ -54,24 +55,30 @@ class Budget:
         return min(self.max_settings, self.shots // _FEWEST_SHOTS)
 
 
-def make_plan(
-    target: State | None, budget: Budget, fit: MPO | None = None, data: Counts | None = None
-) -> Plan:
-    """A plan for a target; or for a run with this fit and these data, with or without a target."""
-    state, order, notes = _subject(target, fit)
-    given = fit if target is None else target
+class Run(NamedTuple):
+    """What a plan needs to know of a finished run."""
+
+    fit: MPO
+    #: The codes of its warnings.
+    warnings: list[str]
+
+
+def make_plan(target: State | None, budget: Budget, run: Run | None = None) -> Plan:
+    """A plan for a target, for a run, or for both."""
+    state, order, notes = _subject(target, run and run.fit)
+    given, guessed = run.fit if run else target, bool(notes)
     assert given is not None
     n, d = given.n, given.d
     if budget.pauli and d != 2:
         raise InputError(f"Pauli bases are for qubits, but d is {d}. Write the plan as an .npz.")
     local: Settings | None = periodic(n, d, _period(n, d))
-    if data is not None and _is_locally_complete(data, order):
+    if run is not None and "incomplete_settings" not in run.warnings:
         local = None
         notes.append(("local", "the run's settings already fix the local structure"))
     elif not budget.local_share:
         local = None
 
-    tried = [] if state is None else _rehearse_all(state, local, budget, any_phase=target is None)
+    tried = [] if state is None else _rehearse_all(state, local, budget, any_phase=guessed)
     allowed = [
         t for t in tried if not budget.pauli or pauli_choices(t.settings.unitaries) is not None
     ]
@@ -89,8 +96,7 @@ def make_plan(
     notes += _outlook(best, tried, state, budget)
 
     unitaries, shots = _distinct(parts)
-    plan = Plan(unitaries, shots)
-    if local is not None and not _is_locally_complete(_one_shot_each(plan.povm), None):
+    if local is not None and incomplete_settings(_one_shot_each(measurement(unitaries))):
         needed = len(local.shares) + (len(best.shots) if best else 0)
         text = (
             f"these settings do not fix the local structure, which a fit needs. That takes "
@@ -111,30 +117,20 @@ def _subject(
     target: State | None, fit: MPO | None
 ) -> tuple[PurifiedMPO | None, list[int], list[tuple[str, str]]]:
     """The pure state to plan for, along its chain; the chain's order; and a note on a guess."""
-    if target is None:
-        assert fit is not None
-        state, description = guess(MPO(fit.to("cpu").cores))
-        return state, fit.order, [("for", f"{description}; the run has no target")]
-    if fit is not None:
-        if (target.n, target.d) != (fit.n, fit.d):
+    if target is not None:
+        if fit is not None and (target.n, target.d) != (fit.n, fit.d):
             raise InputError(
                 f"the target has {target.n} sites of dimension {target.d}, but the run has "
                 f"{fit.n} of dimension {fit.d}."
             )
-        target = target.reordered(fit.order)
-    pure = as_mps(target)
-    if isinstance(pure, PurifiedMPO) and pure.kraus == 1:
-        return tight(pure), target.order, []
-    return None, target.order, []
-
-
-def _is_locally_complete(data: Counts, order: list[int] | None) -> bool:
-    if (povm := data.povm.local) is None:
-        return False
-    if order is not None:
-        chain = LocalPOVM(povm.effects[order], povm.choices[:, order], name=povm.name)
-        data = Counts(chain, data.outcomes[:, order], data.counts, setting=data.setting)
-    return incomplete_settings(data) is None
+        pure = as_mps(target if fit is None else target.reordered(fit.order))
+        if isinstance(pure, PurifiedMPO) and pure.kraus == 1:
+            return tight(pure), pure.order, []
+        if fit is None:
+            return None, target.order, []
+    assert fit is not None
+    state, description = guess(MPO(fit.to("cpu").cores))
+    return state, fit.order, [("for", f"{description}; the run has no pure target")]
 
 
 def _one_shot_each(povm: LocalPOVM) -> Counts:
@@ -229,7 +225,8 @@ def _remedy(tried: list[Rehearsed], state: PurifiedMPO | None, budget: Budget) -
     bases = len(site_bases(state.d))
     if state.n * math.log2(state.d) <= math.log2(LARGEST_DIMENSION):
         count = bases**state.n
-        return f"all {count:,} bases to fix it: max_settings={count} and {count * _FEWEST_SHOTS:,} shots or more"
+        shots = max(count * _FEWEST_SHOTS, budget.shots)
+        return f"all {count:,} bases to fix it: max_settings={count} and {shots:,} shots"
     return (
         f"up to {bases}^{state.n} settings to fix it. Few are known to do only for stabilizer "
         "states, GHZ-like states and W-like states of qubits, and for products"

@@ -1,0 +1,108 @@
+"""What `torchqst-plan` does: find the target or read the run, and write the plan."""
+
+import os
+from dataclasses import fields
+from pathlib import Path
+
+import yaml
+
+from torchqst import io, validate
+from torchqst.analysis.planning.planner import Budget, Run, make_plan
+from torchqst.analysis.planning.plans import is_csv
+from torchqst.cli import targets
+from torchqst.cli.commands.rebuild import read_summary
+from torchqst.cli.config import Config, make_state, resolve_job, target_for
+from torchqst.cli.extensions import make_importable
+from torchqst.cli.hydra.command import Command
+from torchqst.cli.hydra.overrides import unescaped
+from torchqst.cli.run.record import Record
+from torchqst.errors import InputError
+from torchqst.io.source import decode, naming, read_bytes
+from torchqst.states.arrays import State
+
+
+def plan_all(command: Command) -> None:
+    configs = [resolve_job(command.compose(job)) for job in command.grid(command.overrides)]
+    budgets = [_budget(config) for config in configs]
+    _check_outputs(configs)
+    make_importable(configs, command.sources)
+    for config, budget in zip(configs, budgets, strict=True):
+        directory = None if config["run"] is None else Path(str(config["run"])).expanduser()
+        run = None if directory is None else _read_run(directory)
+        if config["target"] is not None:
+            target = _given_target(config, run)
+        elif directory is not None and run is not None:
+            target = _target_of(directory, run)
+        else:
+            raise InputError("give a target, as in target=ghz n=20, or a finished run's directory.")
+        plan = make_plan(target, budget, run)
+        print(plan)
+        if config["out"] is not None:
+            plan.save(str(config["out"]))
+            print(f"wrote     {config['out']}")
+
+
+def _budget(config: Config) -> Budget:
+    options = {field.name: config[field.name] for field in fields(Budget)}
+    if config["out"] is not None and is_csv(str(config["out"])):
+        options["pauli"] = True
+    return Budget(**options)
+
+
+def _check_outputs(configs: list[Config]) -> None:
+    seen = set()
+    for config in (config for config in configs if config["out"] is not None):
+        path = os.path.realpath(os.path.expanduser(name := str(config["out"])))
+        if path in seen:
+            raise InputError(f"{name} would be written twice. Write 'out=plan_${{shots}}.npz'.")
+        if not validate.flag("overwrite", config["overwrite"]) and os.path.exists(path):
+            raise InputError(f"{name} exists. Choose another name, or pass overwrite=true.")
+        seen.add(path)
+
+
+def _given_target(config: Config, run: Run | None) -> State:
+    n, d = (config["n"], config["d"]) if run is None else (run.fit.n, run.fit.d)
+    if n is None and str(config["target"]) in targets.names():
+        raise InputError(f"target={config['target']} needs its number of sites: add n=...")
+    # As beside a data file, the `state` keys describe the target.
+    state = targets.UNCHANGED | config["state"]
+    target, notices = target_for(config | {"state": state, "data": {"path": ""}}, n, d)
+    if n is not None and target.n != n:
+        raise InputError(f"the target has {target.n} sites, not {n}.")
+    for notice in notices:
+        print(f"warning   [{notice.code}] {notice.message}")
+    return target
+
+
+def _read_run(directory: Path) -> Run:
+    if not (directory / "result.json").is_file():
+        raise InputError(
+            f"{directory} is not the directory of a finished run: it has no result.json. Of a "
+            "sweep, give one job's; continue an unfinished run with resume=."
+        )
+    warnings = read_summary(directory / "result.json").get("warnings", [])
+    try:
+        codes = [warning["code"] for warning in warnings]
+    except (TypeError, KeyError):
+        raise InputError(f"{directory / 'result.json'} is not as torchqst wrote it.") from None
+    return Run(io.load_state(directory / "state.npz"), codes)
+
+
+def _target_of(directory: Path, run: Run) -> State | None:
+    """The run's own target; of a simulation with none, the state before its noise."""
+    if not (path := directory / "config.yaml").exists():
+        return None
+    try:
+        with naming(path):
+            config = yaml.safe_load(unescaped(decode(read_bytes(path))))
+        config["state"]["noise"] = 0.0
+        if config["target"] is None:
+            return make_state(config) if config["data"]["path"] is None else None
+        if str(config["target"]) not in targets.names():
+            cwd = Record.read(directory / "run.json").cwd
+            config["target"] = Path(cwd, os.path.expanduser(str(config["target"])))
+        return target_for(config, run.fit.n, run.fit.d)[0]
+    except InputError as error:
+        raise InputError(f"the run's target: {error} Give it anew with target=...") from error
+    except (yaml.YAMLError, LookupError, TypeError):
+        raise InputError(f"{path} is not as torchqst wrote it. Give target=...") from None
