@@ -9,7 +9,8 @@ from torchqst.errors import DivergenceError, InputError, QSTError
 
 if TYPE_CHECKING:
     from torchqst import states
-    from torchqst.api import reconstruct
+    from torchqst.analysis.planning import Plan
+    from torchqst.api import plan, reconstruct
     from torchqst.io import (
         load_state,
         load_target,
@@ -32,11 +33,13 @@ __all__ = [
     "Counts",
     "DivergenceError",
     "InputError",
+    "Plan",
     "PurifiedMPO",
     "QSTError",
     "Result",
     "load_state",
     "load_target",
+    "plan",
     "povms",
     "read_measurements",
     "reconstruct",
@@ -49,7 +52,8 @@ __all__ = [
 # torch takes seconds to import and `torchqst --help` has no use for it, so these names and the
 # subpackages are imported on first use.
 _NAMES = {
-    "api": ("reconstruct",),
+    "analysis.planning": ("Plan",),
+    "api": ("plan", "reconstruct"),
     "io": ("load_state", "load_target", "read_measurements", "save_state", "write_measurements"),
     "measurement": ("Counts", "povms", "simulate"),
     "result": ("Result",),
@@ -78,4 +82,12 @@ if not TYPE_CHECKING:  # a type checker would accept any name
         return found
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__, *_NAMES, "__version__", "analysis", "report"})
+        return sorted(
+            {
+                *globals(),
+                *__all__,
+                *(name.partition(".")[0] for name in _NAMES),
+                "__version__",
+                "report",
+            }
+        )

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 
 from torchqst import limits, validate
+from torchqst.analysis.planning.planner import Budget, Run, make_plan
+from torchqst.analysis.planning.plans import Plan
 from torchqst.analysis.quantities import Observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
@@ -126,3 +128,50 @@ def reconstruct(
         progress=validate.flag("progress", progress),
         notices=notices,
     ).run()
+
+
+def plan(
+    source: Any,
+    shots: int,
+    *,
+    target: Any = None,
+    n: int | None = None,
+    d: int = 2,
+    max_settings: int = Budget.max_settings,
+    local_share: float = Budget.local_share,
+    noise: float = Budget.noise,
+    pauli: bool = False,
+) -> Plan:
+    """Few settings, and their shots, that fix a fidelity and the state's local structure.
+
+    Args:
+        source: A target, in any form that `reconstruct` takes; or a Result, for what to add to it.
+        shots: The budget.
+        target: With a Result, the state to plan for. By default the one that the fit looks like.
+        n: The number of sites, which a target's name needs.
+        d: The dimension of a site.
+        max_settings: The most settings.
+        local_share: The share of the shots for the local structure; 0 for the fidelity alone.
+        noise: The depolarising noise on each site for which the standard error is forecast.
+        pauli: Whether to use only Pauli bases.
+
+    Returns:
+        A plan. Printing it says what to expect, and what it would need to do better.
+
+    Example:
+        >>> import torchqst as qst
+        >>> plan = qst.plan("ghz", 10000, n=12)
+        >>> plan.standard_error < 0.01
+        True
+        >>> qst.simulate(qst.states.ghz(12), plan.povm, plan.shots).shots
+        10000
+    """
+    budget, run = Budget(shots, max_settings, local_share, noise, pauli), None
+    if isinstance(source, Result):
+        run = Run(source.state, [warning.code for warning in source.warnings])
+        n, d = source.state.n, source.state.d
+    elif target is not None or source is None:
+        raise InputError("plan takes a target first, or a Result first and then target=.")
+    else:
+        target = source
+    return make_plan(None if target is None else read_target(target, n=n, d=d)[0], budget, run)

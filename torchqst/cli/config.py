@@ -137,18 +137,23 @@ def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
 
 def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:
     """The state that `target` names, and the warnings about it."""
+    return target_for(config, data.n, data.d)
+
+
+def target_for(config: Config, n: int | None, d: int) -> tuple[State, list[Notice]]:
+    """The same with no data. A file need not be told its `n`."""
     name = str(config["target"])
     source: Path | State = Path(name)
     if (node := targets.named_state(config)) is not None:
-        source = as_mps(_build_state(config | {"state": node, "n": data.n, "d": data.d}))
+        source = as_mps(_build_state(config | {"state": node, "n": n, "d": d}))
     elif not Path(name).suffix and not os.path.exists(os.path.expanduser(name)):
         raise InputError(
             f"target '{name}' is neither a file nor one of {', '.join(targets.names())}."
         )
     return read_target(
         source,
-        n=data.n,
-        d=data.d,
+        n=n,
+        d=d,
         order=config.get("target_order", "given"),
         conjugate=config.get("target_conjugate", False),
     )

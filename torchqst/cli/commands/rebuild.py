@@ -33,7 +33,7 @@ def _rebuild_run(directory: Path) -> Path:
     from torchqst.report.page import write_page
 
     source, path = directory / "result.json", directory / "report.html"
-    summary, state = _read_summary(source), load_state(directory / "state.npz")
+    summary, state = read_summary(source), load_state(directory / "state.npz")
     if (summary.get("n"), summary.get("d", state.d)) != (state.n, state.d):
         raise InputError(
             f"{source} is not of the same run as state.npz, which has {state.n} sites of "
@@ -53,7 +53,7 @@ def _rebuild_run(directory: Path) -> Path:
     return path
 
 
-def _read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> dict[str, Any]:
     with naming(path):
         try:
             summary = json.loads(decode(read_bytes(path)))
