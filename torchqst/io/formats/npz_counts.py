@@ -10,11 +10,11 @@ from torchqst.errors import InputError
 from torchqst.io.arrays import Archive, is_npz, npz_bytes
 from torchqst.io.formats.npy_shots import as_column
 from torchqst.io.formats.registry import Source, register_format
+from torchqst.io.nested.search import read_nested
 from torchqst.io.options import Options
 from torchqst.io.record import Record, is_ideal_pauli
 from torchqst.io.source import check_rows, option, shown
 from torchqst.io.text import cells, words
-from torchqst.io.nested.search import read_nested
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects

@@ -41,7 +41,9 @@ class _TooDeep(InputError):
     pass
 
 
-def read_nested(root: Any, options: Options, line: Callable[[Any, int], int] | None = None) -> Table:
+def read_nested(
+    root: Any, options: Options, line: Callable[[Any, int], int] | None = None
+) -> Table:
     """`line` gives the line of an object's entry, where the document came from a text."""
     search = _Search(options, line)
     steps = options.key.replace("/", ".").split(".") if options.key else []
@@ -103,7 +105,9 @@ class _Search:
     def _known(self, name: str) -> bool:
         return name in self._own or words.is_known(name)
 
-    def _object(self, node: Any, items: Items, path: Path, basis: str | None, chosen: bool) -> list[Block]:
+    def _object(
+        self, node: Any, items: Items, path: Path, basis: str | None, chosen: bool
+    ) -> list[Block]:
         keys = [key.strip() for key, _ in items]
         inner = [key for key, value in items if not is_scalar(value)]
         if basis is None and any(map(words.is_basis, inner)):
@@ -198,7 +202,9 @@ class _Search:
             elif is_list(value) and len(value):
                 columns[key] = list(value)
         bases = [k for k, v in columns.items() if words.mostly(words.is_basis, [*map(cell, v[:9])])]
-        data = [k for k in columns if k in bases or (self._known(k) and not words.suggests(k, "sites"))]
+        data = [
+            k for k in columns if k in bases or (self._known(k) and not words.suggests(k, "sites"))
+        ]
         sizes = {len(columns[key]) for key in data}
         # Letters beside lists of another length are the basis of one setting: ["X", "Z"].
         if len(sizes) > 1:
@@ -235,7 +241,9 @@ class _Search:
             if is_scalar(value) or key in labels:
                 continue
             try:
-                if blocks := self._blocks(value, (*path, key), basis, bool(basis) and self._known(key)):
+                if blocks := self._blocks(
+                    value, (*path, key), basis, bool(basis) and self._known(key)
+                ):
                     found.setdefault(key, []).extend(blocks)
             except InputError as error:
                 if key.lower() in _USUAL or words.role_of(key) or isinstance(error, _TooDeep):

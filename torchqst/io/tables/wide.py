@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.io.nested.documents import Document, Pairs
 from torchqst.io.options import Options
 from torchqst.io.source import check_rows, shown
 from torchqst.io.text import words
-from torchqst.io.nested.documents import Document, Pairs
 from torchqst.io.text.table import Column, Table, is_unnamed
 
 _EMPTY = ("", "nan", "NaN", "NA", "<NA>", "None")

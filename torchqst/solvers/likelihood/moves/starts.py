@@ -45,7 +45,11 @@ def first(progress: Progress, slot: str) -> Moving:
             again = yield from cold(progress, size, subsets=False)
             fit = again if again.loss < fit.loss else fit
         # Against the target, which was asked for, it must win clearly.
-        keep = decisions.larger_is_better(*progress.evidence(fit, progress.fits[slot]), 2) if progress.from_target else None
+        keep = (
+            decisions.larger_is_better(*progress.evidence(fit, progress.fits[slot]), 2)
+            if progress.from_target
+            else None
+        )
         progress.judge("cold start", slot, fit, keep)
 
 
