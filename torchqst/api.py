@@ -9,6 +9,7 @@ from torchqst import limits, validate
 from torchqst.analysis.quantities import Observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
+from torchqst.io import as_counts
 from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
@@ -76,7 +77,7 @@ def make_problem(
 
 
 def reconstruct(
-    data: Counts,
+    data: Any,
     *,
     solver: str | Method = "mle",
     max_bond: int | str = "auto",
@@ -95,6 +96,7 @@ def reconstruct(
 ) -> Result:
     """Fit an MPO to counts. The `torchqst` command gives the same numbers for the same seed.
 
+    `data` is Counts, or a file, a list of files, a dict or a DataFrame: see `io.as_counts`.
     `solver` is "mle", "pgd" or "psgd", or options such as `MLE(kraus=1)`. `max_bond` bounds the
     MPO's bond; "auto" chooses it on held-out shots. `target` is only compared with.
 
@@ -106,6 +108,7 @@ def reconstruct(
     >>> qst.reconstruct(data).state.expectation("ZZZZ") < -0.9
     True
     """
+    data = as_counts(data)
     method = _named("solver", solver, _SOLVERS, "start")
     problem = make_problem(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule

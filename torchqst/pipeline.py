@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from torchqst import validate
+from torchqst.analysis.checks.consistency import check_counts
 from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
 from torchqst.analysis.checks.target import other_convention, target_fits_better
@@ -112,7 +113,7 @@ class Pipeline:
             intervals,
             splits,
             progress,
-            [*data.notices, *notices],
+            [*check_counts(data), *notices],
         )
 
     def run(self) -> Result:
