@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth, and how wide they are, over simulated experiments.
 
-    python scripts/interval_coverage.py        # the first three cases, 100 times each
+    python scripts/interval_coverage.py        # all cases, 100 times each
     python scripts/interval_coverage.py cluster ghz --experiments 10
 
 Every experiment is a default `reconstruct` of fresh shots. The script fails if a coverage is
@@ -8,6 +8,7 @@ below --least.
 """
 
 import argparse
+import itertools
 import sys
 import time
 from collections import Counter
@@ -20,6 +21,7 @@ from tqdm import trange
 import torchqst as qst
 from torchqst import analysis, povms, states
 from torchqst.measurement import POVM
+from torchqst.measurement.readout import estimate_confusion, fold_readout
 from torchqst.tensor import trains
 
 
@@ -27,11 +29,47 @@ class Case(NamedTuple):
     state: qst.MPO
     target: qst.MPO
     povm: POVM
-    shots: int
+    shots: int | list[int]
+    #: The true readout error, which the fit knows only from 1,000 shots of each prepared bit.
+    confusion: np.ndarray | None = None
 
 
 def depolarised(target: qst.MPO, noise: float, shots: int, povm: POVM | None = None) -> Case:
     return Case(states.add_noise(target, noise), target, povm or povms.local_sic(target.n), shots)
+
+
+def few_errors(target: qst.MPO, errors: float, channel: str) -> Case:
+    """1,000 shots of each Pauli basis, of which `errors` are expected to have had an error."""
+    shots = 1000 * 3**target.n
+    state = states.add_noise(target, 2 * errors / shots / target.n, channel)
+    return Case(state, target, povms.pauli(target.n), shots)
+
+
+def parity_scan(n: int, correlated: bool) -> Case:
+    """A GHZ state in Z and at 2n + 2 angles. A correlated error flips all qubits after one."""
+    target = states.ghz(n)
+    state = states.add_noise(target, 0.005 if correlated else 0.02)
+    if correlated:
+        flipped = [
+            qst.MPO([*state.cores[:k], *(c.flip(1, 2) for c in state.cores[k:])])
+            for k in range(1, n)
+        ]
+        state = sum((other * (0.12 / (n - 1)) for other in flipped), state * 0.88).truncate()
+    phases = np.exp(-1j * np.pi * np.arange(2 * n + 2) / (n + 1))
+    turns = [np.eye(2), *(np.array([[1, phase], [1, -phase]]) / 2**0.5 for phase in phases)]
+    povm = povms.from_unitaries(np.stack([[turn] * n for turn in turns]))
+    return Case(state, target, povm, [4000] + [500] * len(phases))
+
+
+def draw(case: Case, seed: int) -> qst.Counts:
+    if case.confusion is None:
+        return qst.simulate(case.state, case.povm, case.shots, seed=seed)
+    n, rng = case.state.n, np.random.default_rng(seed)
+    data = qst.simulate(case.state, fold_readout(case.povm, case.confusion), case.shots, seed=seed)
+    prepared = np.repeat([[0] * n, [1] * n], 1000, axis=0)
+    read = (rng.random(prepared.shape) < case.confusion[prepared, 1]).astype(int)
+    povm = fold_readout(case.povm, estimate_confusion(prepared, read))
+    return qst.Counts(povm, data.outcomes, data.counts, setting=data.setting)
 
 
 def very_mixed() -> Case:
@@ -47,7 +85,21 @@ CASES: dict[str, Callable[[], Case]] = {
     "nearly_pure": lambda: depolarised(states.random_mps(8, seed=1), 0.003, 10_000),
     "noisy": lambda: depolarised(states.random_mps(8, seed=2), 0.05, 10_000),
     "very_mixed": very_mixed,
+    "one_qubit": lambda: few_errors(states.product(1), 3, "depolarizing"),
+    "two_qubits": lambda: few_errors(states.ghz(2), 5, "dephasing"),
+    "three_qubits": lambda: few_errors(states.rotate(states.w(3)), 1, "damping"),
+    "no_errors": lambda: few_errors(states.ghz(3), 0, "dephasing"),
+    "pauli": lambda: depolarised(states.random_mps(6, seed=6), 0.02, 20_000, povms.pauli(6)),
+    "scan": lambda: parity_scan(8, correlated=False),
+    "scan_correlated": lambda: parity_scan(8, correlated=True),
+    "calibration": lambda: depolarised(
+        states.random_mps(4, seed=7), 0.03, 40_500, povms.pauli(4)
+    )._replace(confusion=np.array([[0.98, 0.02], [0.05, 0.95]])),
     "cluster": lambda: depolarised(states.cluster(12), 0.03, 30_000),
+    "ring": lambda: depolarised(states.ring(10).to_mpo(), 0.01, 30_000, povms.pauli(10)),
+    "gate_noise": lambda: Case(
+        *(states.brickwork(10, gate_noise=noise) for noise in (0.02, 0.0)), povms.pauli(10), 30_000
+    ),
     "ghz": lambda: depolarised(states.ghz(24), 0.0, 30_000),
     "long": lambda: depolarised(states.random_mps(40, seed=5), 0.005, 30_000),
     # More entangled than these shots can resolve, so the chosen bond is too small.
@@ -60,12 +112,13 @@ CASES: dict[str, Callable[[], Case]] = {
 def measure(name: str, experiments: int, first_seed: int) -> float:
     """Print the rows of one case, and return its lowest coverage."""
     case = CASES[name]()
-    half = case.state.n // 2
-    correlations = {
-        f"{a}{half - 1} {b}{half}": analysis.expectation(case.state, f"{a}{half - 1} {b}{half}")
-        for a in "XYZ"
-        for b in "XYZ"
-    }
+    half = max(1, case.state.n // 2)
+    pair = [half - 1, half][: case.state.n]
+    strings = (
+        " ".join(f"{letter}{site}" for letter, site in zip(letters, pair, strict=True))
+        for letters in itertools.product("XYZ", repeat=len(pair))
+    )
+    correlations = {string: analysis.expectation(case.state, string) for string in strings}
     # The strongest correlator across the middle, which shrinkage harms most.
     correlator = max(correlations, key=lambda string: abs(correlations[string]))
     truths = {
@@ -75,8 +128,8 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
         correlator: correlations[correlator],
     }
     found, fit_seconds, analysis_seconds, warned = [], 0.0, 0.0, Counter[str]()
-    for seed in trange(first_seed, first_seed + experiments, desc=name, leave=False):
-        data = qst.simulate(case.state, case.povm, case.shots, seed=seed)
+    for seed in trange(first_seed, first_seed + experiments, desc=name, leave=False, disable=None):
+        data = draw(case, seed)
         result = qst.reconstruct(data, target=case.target, observables=correlator, seed=seed)
         assert result.target is not None
         assert result.purity_intervals is not None
@@ -97,11 +150,11 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
         under, over = (high < truth - 1e-9).sum(), (low > truth + 1e-9).sum()
         lowest = min(lowest, 1 - (under + over) / experiments)
         print(
-            f"{name:12} {quantity:18} {truth:8.4g} {experiments - under - over:4}/{experiments:<4} "
+            f"{name:15} {quantity:18} {truth:8.4g} {experiments - under - over:4}/{experiments:<4} "
             f"{under:7} {over:8} {np.median(high - low):12.3g}"
         )
     cost = analysis_seconds / fit_seconds
-    print(f"{name:12} analysis/fit {cost:.1f}; warnings {dict(warned)}", flush=True)
+    print(f"{name:15} analysis/fit {cost:.1f}; warnings {dict(warned)}", flush=True)
     return lowest
 
 
@@ -110,14 +163,14 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--experiments", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--least", type=float, default=0.88)
+    parser.add_argument("--least", type=float, default=0.9)
     arguments = parser.parse_args()
     if set(arguments.cases) - set(CASES) or arguments.experiments < 1:
         parser.error(f"give at least one experiment, and cases from {', '.join(CASES)}")
-    print("case         quantity              truth  covered  too low too high median width")
+    print("case            quantity              truth  covered  too low too high median width")
     lowest = min(
         measure(name, arguments.experiments, arguments.first_seed)
-        for name in arguments.cases or list(CASES)[:3]
+        for name in arguments.cases or list(CASES)
     )
     print(f"{time.process_time():.0f} s of CPU")
     if lowest < arguments.least:

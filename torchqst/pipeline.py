@@ -17,17 +17,20 @@ from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
 from torchqst.analysis.checks.target import other_convention, target_fits_better
 from torchqst.analysis.comparison import ErrorMonitor, compare
+from torchqst.analysis.direct.fidelity import DirectFidelity
 from torchqst.analysis.direct.local import compare_locally
-from torchqst.analysis.intervals.uncertainty import Uncertainty, point_estimate
-from torchqst.analysis.noisy_target import NoisyTarget, add_fitted_noise
+from torchqst.analysis.intervals.error_bars import FAILED, find_uncertainty, undetermined
+from torchqst.analysis.intervals.estimate import point_estimate
+from torchqst.analysis.intervals.fidelity import find_direct, reconcile, with_direct
+from torchqst.analysis.noisy_target import Rival, find_rival
 from torchqst.analysis.quantities import Observables, Quantity, parse_observables
 from torchqst.analysis.target import Target, check_target
 from torchqst.correlations.ordering import THOROUGH, find_order, in_order
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
 from torchqst.progress import progress_bar
-from torchqst.randomness import stream
 from torchqst.result import Result
+from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Method, Problem, Solver
 from torchqst.solvers.initialization import GivenInit, TargetInit
 from torchqst.states.arrays import State, as_mps
@@ -36,23 +39,23 @@ from torchqst.tensor.mpo import check_order
 
 SPLITS = 8
 _FEWEST_SHOTS = 50
-# The solver's warnings after which its fit is no start for the error bars.
-_DISTRUSTED = {"bond_too_small", "poor_fit", "not_converged"}
 # The warnings after which a split into a pure state and noise would mean nothing.
-_NOISE_IS_OPEN = {"incomplete_settings", "bond_too_small", "poor_fit", "target_fits_better"}
+_NOISE_IS_OPEN = {*FAILED, "incomplete_settings", "target_fits_better"}
 
 
 def check_splits(name: str, splits: object) -> int:
     return validate.integer(name, splits, minimum=2, maximum=1000)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Solved:
     """A solver's fit, what each of its epochs logged, and the time that they took."""
 
     fit: Fit
     history: list[dict[str, float]]
     seconds: float
+    #: The noisy target against the fit, once that is checked.
+    rival: Rival | None = None
 
 
 @dataclass(frozen=True)
@@ -155,9 +158,8 @@ class Pipeline:
         return None if self.target is None else Target(self.target.to(self.problem.device))
 
     @cached_property
-    def _noisy_target(self) -> NoisyTarget | None:
-        rng = stream(self.problem.seed, "noisy target")
-        return add_fitted_noise(self._target, self.problem.data, rng) if self._target else None
+    def _direct(self) -> DirectFidelity | None:
+        return find_direct(self.problem.data, self._target) if self._target else None
 
     def check(self, solved: Solved) -> Result:
         """The fit beside the counts and the target, with its warnings but no error bars."""
@@ -168,12 +170,10 @@ class Pipeline:
             comparison = compare(
                 fit.state, target, problem.data, positive=fit.purification is not None
             )
+            comparison = with_direct(comparison, self._direct)
+            solved.rival = find_rival(fit, problem.data, target, comparison.fidelity, problem.seed)
             found.append(other_convention(fit.state, target.state, comparison.relative_error))
-            if (noisy := self._noisy_target) is not None:
-                rng = stream(problem.seed, "target check")
-                found.append(
-                    target_fits_better(fit, problem.data, target, noisy, comparison.fidelity, rng)
-                )
+            found.append(target_fits_better(solved.rival) if solved.rival else None)
         warnings = one_of_each(found)
         return Result(
             state=fit.state,
@@ -202,43 +202,56 @@ class Pipeline:
         """`result` with its error bars, and the warning `undetermined` if they call for it."""
         if not self.intervals:
             return result
-        started, fit = time.perf_counter(), solved.fit
         if self.problem.data.shots < _FEWEST_SHOTS:
             return _without_intervals(result, f"they need at least {_FEWEST_SHOTS} shots.")
-        trusted = not _DISTRUSTED & {warning.code for warning in result.warnings}
-        comparison, fidelity = result.target, None
+        started = time.perf_counter()
         try:
-            uncertainty = Uncertainty(
-                self.problem, fit, trusted=trusted, splits=self.splits, progress=self.progress
-            )
-            purities = uncertainty.purities(fit.state)
-            if self._target is not None and comparison is not None:
-                fidelity = uncertainty.fidelity(self._target, comparison.fidelity)
-                comparison = replace(
-                    comparison, fidelity_interval=fidelity.interval if fidelity else None
-                )
-            observables = {
-                name: uncertainty.complete(self.quantities[name], estimate)
-                for name, estimate in result.observables.items()
-            }
+            result = self._with_intervals(result, solved)
         except DivergenceError as error:
             return _without_intervals(result, f"a refit failed: {error}")
-        named = {"the fidelity": fidelity, "the purity": purities[-1]}
-        open_ends = [
-            f"{name} ({found.interval[0]:.2g} to {found.interval[1]:.2g})"
-            for name, found in (*named.items(), *observables.items())
-            if found and found.interval and found.undetermined
-        ]
+        return replace(
+            result, analysis_seconds=result.analysis_seconds + time.perf_counter() - started
+        )
+
+    def _with_intervals(self, result: Result, solved: Solved) -> Result:
+        uncertainty = find_uncertainty(
+            self.problem,
+            solved.fit,
+            [warning.code for warning in result.warnings],
+            solved.rival,
+            was_restricted=self.problem.max_bond is not None or _is_restricted(self.method),
+            splits=self.splits,
+            progress=self.progress,
+        )
+        comparison, fidelity, disagreement = result.target, None, None
+        if self._target is not None and comparison is not None:
+            fidelity = uncertainty.fidelity(self._target, comparison.fidelity)
+        if fidelity is not None and comparison is not None and self._target is not None:
+            fidelity, disagreement = reconcile(fidelity, self._direct, uncertainty.is_complete)
+            comparison = replace(comparison, fidelity_interval=fidelity.interval)
+            if fidelity.interval and self._target.is_pure and not fidelity.undetermined:
+                uncertainty = replace(uncertainty, least_purity=fidelity.interval[0] ** 2)
+        purities = uncertainty.purities()
+        observables = {
+            name: uncertainty.complete(self.quantities[name], estimate)
+            for name, estimate in result.observables.items()
+        }
+        named = {"the fidelity": fidelity, "the purity": purities[-1], **observables}
+        notices = [disagreement, undetermined(named, uncertainty.refits is not None)]
         return replace(
             result,
             target=comparison,
-            warnings=result.warnings + ([_undetermined(open_ends)] if open_ends else []),
-            noise=None if open_ends else result.noise,
+            warnings=one_of_each([*result.warnings, *notices]),
+            noise=None if any(notices) else result.noise,
             observables=observables,
             purity_intervals=[purity.interval for purity in purities if purity.interval],
-            analysis_seconds=result.analysis_seconds + time.perf_counter() - started,
             _uncertainty=uncertainty,
         )
+
+
+def _is_restricted(method: Method) -> bool:
+    """Whether it may miss a state that the default would find. A limit of time is to be kept."""
+    return not isinstance(method, MLE) or (method != MLE() and method.max_seconds is None)
 
 
 def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:
@@ -265,12 +278,3 @@ def _on_chain(state: State, order: list[int], name: str) -> State:
 def _without_intervals(result: Result, reason: str) -> Result:
     notice = Notice("no_intervals", f"There are no error bars: {reason}")
     return replace(result, warnings=[*result.warnings, notice])
-
-
-def _undetermined(names: list[str]) -> Notice:
-    return Notice(
-        "undetermined",
-        f"These data cannot fix {', '.join(names)}: very different states fit the counts equally "
-        "well, so quote the interval and not the fitted value. Take more shots, or add settings "
-        "that see what is open, such as the parity in X and Y for a GHZ state's coherence.",
-    )

@@ -9,13 +9,9 @@ from typing import Any
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.comparison import Comparison
 from torchqst.analysis.direct.local import Table
+from torchqst.analysis.intervals.estimate import Estimate, with_interval
 from torchqst.analysis.intervals.samples import Interval
-from torchqst.analysis.intervals.uncertainty import (
-    Estimate,
-    Uncertainty,
-    estimate,
-    with_interval,
-)
+from torchqst.analysis.intervals.uncertainty import Uncertainty, bits, estimate
 from torchqst.analysis.observables import entropy_by_cut
 from torchqst.errors import Notice
 from torchqst.measurement import Counts
@@ -64,7 +60,7 @@ class Result:
         """The sites along the fitted chain."""
         return self.state.order
 
-    def estimate(self, observable: str | Callable[[MPO], float]) -> Estimate:
+    def estimate(self, observable: str | Callable[[MPO], Any]) -> Estimate:
         """Any number with its error bar: an expression such as "X0 X1", or a function of an MPO.
 
         >>> import torchqst as qst
@@ -105,8 +101,8 @@ class Result:
             "observables": {name: asdict(found) for name, found in self.observables.items()},
             "entropy_by_cut": {
                 "value": entropies,
-                "low": [_bits(high) for _, high in intervals] if intervals else None,
-                "high": [_bits(low) for low, _ in intervals] if intervals else None,
+                "low": [bits(high) for _, high in intervals] if intervals else None,
+                "high": [bits(low) for low, _ in intervals] if intervals else None,
             },
             "goodness_of_fit": test and asdict(test),
             "direct": {name: asdict(table) for name, table in self.direct.items()},
@@ -146,6 +142,7 @@ class Result:
                 + _baselines(target.product_relative_error, target.mixed_relative_error, 3)
             )
             lines.append(f"fidelity  {_fidelity(target, self.purity_intervals is not None)}")
+            lines += _direct(target)
         interval = self.purity_intervals[-1] if self.purity_intervals else None
         lines.append(f"purity    {with_interval(self.state.purity(), interval)}")
         named = list(self.observables.items())
@@ -170,12 +167,21 @@ def _fidelity(target: Comparison, with_intervals: bool) -> str:
     return "none: with a mixed target it needs a positive fit of dimension up to 1,024"
 
 
+def _direct(target: Comparison) -> list[str]:
+    if target.direct_fidelity is not None:
+        return [
+            f"          with no model, {target.direct_fidelity:.4g} ± {target.direct_standard_error:.2g}"
+        ]
+    if target.fidelity_lower_bound is not None:
+        error = target.fidelity_lower_bound_standard_error
+        return [
+            f"          with no model, at least {target.fidelity_lower_bound:.4g} ± {error:.2g}"
+        ]
+    return []
+
+
 def _baselines(product: float, mixed: float, digits: int) -> str:
     return f"product of marginals {product:.{digits}g}; maximally mixed {mixed:.{digits}g}"
-
-
-def _bits(purity: float) -> float:
-    return abs(math.log2(purity)) if purity else math.inf
 
 
 def _plain(value: Any) -> Any:

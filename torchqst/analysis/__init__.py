@@ -2,7 +2,7 @@
 
 from torchqst._compat import moved_modules
 from torchqst.analysis.comparison import fidelity
-from torchqst.analysis.intervals.uncertainty import Estimate
+from torchqst.analysis.intervals.estimate import Estimate
 from torchqst.analysis.observables import (
     bloch_vectors,
     correlation_matrix,

@@ -41,6 +41,11 @@ class Comparison:
     mixed_relative_error: float
     #: The 95% interval for the fidelity of the state that was measured.
     fidelity_interval: tuple[float, float] | None = None
+    #: The fidelity with no model, where the settings fix it, and else a bound where they give one.
+    direct_fidelity: float | None = None
+    direct_standard_error: float | None = None
+    fidelity_lower_bound: float | None = None
+    fidelity_lower_bound_standard_error: float | None = None
 
 
 def compare(state: MPO, target: Target, data: Counts, *, positive: bool) -> Comparison:

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchqst.analysis.target import Target
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
+from torchqst.randomness import stream
+from torchqst.solvers.base import Fit
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood import lbfgs
 from torchqst.solvers.likelihood.objectives import Likelihood
-from torchqst.tensor import PurifiedMPO, trains
+from torchqst.tensor import MPO, PurifiedMPO, trains
 
 _MOST_SHOTS = 20_000
 # The multiplications that may be spent on one pass over the shots.
@@ -23,6 +25,8 @@ _FEWEST_SHOTS = 100
 _LARGEST_BOND = 256
 # A target of large bond gets the best of these rates, the same on all sites.
 _RATES = (0.005, 0.02, 0.08)
+# Nats a shot that a richer noise model could make up, and a gap in fidelity that matters.
+_WITHIN_REACH, _DIFFERENT = 0.02, 0.04
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,52 @@ class NoisyTarget:
     #: The most shots that it is affordable to ask about, and each row's log-probability.
     most_shots: int
     log_probabilities: Callable[[Counts], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The noisy target against a fit."""
+
+    target: Target
+    noisy: NoisyTarget
+    #: Its own fidelity with the target, and by how much that exceeds the fit's; 0 if unknown.
+    fidelity: float | None
+    gap: float
+    #: The nats a shot that it gains, with their standard error: over the fit before it saw the
+    #: held-out shots, and after.
+    on_new_shots: tuple[float, float]
+    on_seen_shots: tuple[float, float]
+
+    @property
+    def is_another_answer(self) -> bool:
+        """Whether it is about as likely as the fit, or more, and yet a different state."""
+        gain, error = self.on_new_shots
+        return gain > -max(3 * error, _WITHIN_REACH) and abs(self.gap) > _DIFFERENT
+
+
+def find_rival(
+    fit: Fit, data: Counts, target: Target, fidelity: float | None, seed: int
+) -> Rival | None:
+    """`fidelity` is the fit's. None if the target is too entangled to evaluate."""
+    rng = stream(seed, "noisy target")
+    if (noisy := add_fitted_noise(target, data, rng)) is None:
+        return None
+    unseen, shots = fit.validation or (fit.state, data)
+    shots = at_most(shots, noisy.most_shots, rng)
+    own = noisy.log_probabilities(shots)
+
+    def gain_over(state: MPO) -> tuple[float, float]:
+        difference = own - log_probabilities(trains.stack(state.to_train()), shots)
+        mean = float(shots.counts @ difference) / shots.shots
+        return mean, math.sqrt(float(shots.counts @ (difference - mean) ** 2)) / shots.shots
+
+    # Where there is no train, every error is taken to leave the target; few of them do not.
+    kept = float(np.prod(1 - (1 - target.d**-2) * noisy.rates)) if target.is_pure else None
+    if noisy.train is not None and target.train is not None and target.has_fidelity:
+        cores = trains.unstack(noisy.train, trains.bond_dims(target.train))
+        kept = target.fidelity(MPO.from_train(cores))
+    gap = 0.0 if kept is None or fidelity is None else kept - fidelity
+    return Rival(target, noisy, kept, gap, gain_over(unseen), gain_over(fit.state))
 
 
 def at_most(data: Counts, shots: int, rng: np.random.Generator) -> Counts:

@@ -12,8 +12,9 @@ import numpy as np
 
 from torchqst.correlations import supports
 from torchqst.correlations.screen import Screen
-from torchqst.measurement import Counts, LocalPOVM
+from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.local import on_sites
 from torchqst.randomness import stream
 
 # The nanoseconds that the screen may take: for a remark, and where an order was asked for.
@@ -145,7 +146,5 @@ def _components(n: int, links: dict[tuple[int, ...], float]) -> np.ndarray:
 
 def in_order(data: Counts, povm: SiteEffects, order: list[int]) -> Counts:
     """The same counts with site `order[k]` in column k."""
-    moved = LocalPOVM(
-        povm.effects[order], povm.choices[:, order], name=povm.name, labels=povm.labels
-    )
+    moved = on_sites(povm, order, povm.choices[:, order])
     return Counts(moved, data.outcomes[:, order], data.counts, setting=data.setting)

@@ -18,6 +18,7 @@ from torchqst.io.text.pooling import pooled_rows
 from torchqst.io.text.table import Column, Place, row_number, stack
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.local import on_sites
 from torchqst.measurement.merging import distinct_rows, merge_povms
 from torchqst.measurement.readout import fold_readout
 
@@ -278,7 +279,7 @@ def _on_sites(povm: POVM, sites: list[int]) -> tuple[LocalPOVM, np.ndarray]:
     if (local := povm.local) is None:
         raise InputError(f"sites cannot be chosen from {povm.name}, which measures them jointly.")
     choices, merged = distinct_rows(local.choices[:, sites])
-    return LocalPOVM(local.effects[sites], choices, name=povm.name, labels=local.labels), merged
+    return on_sites(local, sites, choices), merged
 
 
 def _select(data: Counts, sites: list[int]) -> Counts:

@@ -8,7 +8,7 @@ setting and an outcome. States come as real trains in the Hermitian basis of
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -50,6 +50,17 @@ class Frame(Protocol):
         """⟨ρ, F(ρ)⟩ of a stacked train."""
 
 
+class Calibration(NamedTuple):
+    """The readout error that is part of some effects, as it was estimated from counts."""
+
+    #: [site, prepared, outcome], and the shots [site, prepared] that it comes from.
+    confusion: np.ndarray
+    shots: np.ndarray
+
+    def on(self, sites: list[int]) -> "Calibration":
+        return Calibration(self.confusion[sites], self.shots[sites])
+
+
 class SiteEffects(Protocol):
     """A measurement in which setting s measures site j with `effects[j, choices[s, j]]`."""
 
@@ -65,6 +76,7 @@ class SiteEffects(Protocol):
     choices: np.ndarray
     #: One letter for each basis, where they have names.
     labels: str | None
+    calibration: Calibration | None
 
     def codes(self, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
         """Each row's effect on each site, (rows, n), as basis·outcomes + outcome."""

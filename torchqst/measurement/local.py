@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchqst import limits, validate
 from torchqst.errors import InputError
-from torchqst.measurement.base import POVM
+from torchqst.measurement.base import POVM, Calibration, SiteEffects
 from torchqst.measurement.local_frame import LocalFrame
 from torchqst.measurement.sampling import sample_local
 from torchqst.tensor import trains
@@ -31,7 +31,13 @@ class LocalPOVM(POVM):
     """
 
     def __init__(
-        self, effects: np.ndarray, choices: np.ndarray, *, name: str, labels: str | None = None
+        self,
+        effects: np.ndarray,
+        choices: np.ndarray,
+        *,
+        name: str,
+        labels: str | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         effects, choices = np.asarray(effects, dtype=complex), np.asarray(choices)
         _check_effects(effects)
@@ -42,7 +48,7 @@ class LocalPOVM(POVM):
             raise InputError(f"choices must index the {bases} bases of a site.")
         self.effects = effects
         self.choices = choices.astype(np.min_scalar_type(bases))
-        self.name, self.labels = name, labels
+        self.name, self.labels, self.calibration = name, labels, calibration
         self.width, self.settings = self.n, len(choices)
         #: The effects in the Hermitian basis, (n, bases, outcomes, d²).
         self.vectors = coefficients(effects)
@@ -99,6 +105,14 @@ class LocalPOVM(POVM):
     def _mean_frames(self, weights: np.ndarray) -> np.ndarray:
         shares = [np.bincount(column, weights, self.effects.shape[1]) for column in self.choices.T]
         return np.einsum("jb,jbxy->jxy", np.stack(shares), self._site_frames)
+
+
+def on_sites(povm: SiteEffects, sites: list[int], choices: np.ndarray) -> LocalPOVM:
+    """The measurement of some sites, in their order, with the settings `choices`."""
+    calibration = povm.calibration and povm.calibration.on(sites)
+    return LocalPOVM(
+        povm.effects[sites], choices, name=povm.name, labels=povm.labels, calibration=calibration
+    )
 
 
 class LocalRows(Kernel):

@@ -7,7 +7,7 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.base import POVM, SiteEffects
 from torchqst.measurement.coarse import PauliParities, Projectors
-from torchqst.measurement.local import LocalPOVM
+from torchqst.measurement.local import LocalPOVM, on_sites
 
 
 def distinct_rows(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +50,7 @@ def _merge_local(parts: list[SiteEffects]) -> tuple[LocalPOVM, np.ndarray]:
     most = max(parts, key=lambda part: part.effects.shape[1])
     if all(np.array_equal(p.effects, most.effects[:, : p.effects.shape[1]]) for p in parts):
         choices, index = distinct_rows(np.concatenate([part.choices for part in parts]))
-        return LocalPOVM(most.effects, choices, name=most.name, labels=most.labels), index
+        return on_sites(most, list(range(most.n)), choices), index
     # Other effects, as from another day's calibration, are further bases of a site.
     effects = np.concatenate([part.effects for part in parts], axis=1)
     starts = np.cumsum([0, *(part.effects.shape[1] for part in parts)])

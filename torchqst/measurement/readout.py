@@ -8,7 +8,7 @@ counts, leaves the counts a multinomial sample and the fitted state physical.
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.measurement.base import POVM
+from torchqst.measurement.base import POVM, Calibration
 from torchqst.measurement.local import LocalPOVM
 
 _MARK = " with readout error"
@@ -18,8 +18,18 @@ _ROUNDING = 2e-3
 _LEAST_CONTRAST = 0.05
 
 
+class Estimated(np.ndarray):
+    """Confusion matrices that know the `shots` [site, prepared] that they were estimated from.
+
+    An array made from this one, by indexing or arithmetic, counts as exact.
+    """
+
+    shots: np.ndarray | None = None
+
+
 def check_confusion(confusion: np.ndarray) -> np.ndarray:
     """`confusion`, (k, k) or (n, k, k), as floats whose rows sum to 1 exactly."""
+    shots = getattr(confusion, "shots", None)
     try:
         confusion = np.asarray(confusion)
     except ValueError:
@@ -47,7 +57,15 @@ def check_confusion(confusion: np.ndarray) -> np.ndarray:
                 f"{which} is nearly singular: the outcome hardly depends on what was prepared. "
                 "Check that prepared states and outcomes list the sites in the same order."
             )
-    return confusion / confusion.sum(-1, keepdims=True, dtype=float)
+    return _with_shots(confusion / confusion.sum(-1, keepdims=True, dtype=float), shots)
+
+
+def _with_shots(confusion: np.ndarray, shots: np.ndarray | None) -> np.ndarray:
+    if shots is None:
+        return confusion
+    estimated = confusion.view(Estimated)
+    estimated.shots = shots
+    return estimated
 
 
 def estimate_confusion(
@@ -83,8 +101,9 @@ def estimate_confusion(
                 f"site {site} was never prepared in {table.sum(1).argmin()}. A calibration "
                 f"needs shots of every level from 0 to {k - 1} on every site."
             )
-        matrices.append(table / table.sum(1, keepdims=True))
-    return check_confusion(np.stack(matrices))
+        matrices.append(table)
+    shots = np.stack(matrices).sum(2)
+    return check_confusion(_with_shots(np.stack(matrices) / shots[..., None], shots))
 
 
 def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
@@ -107,9 +126,42 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
             f"the readout calibration is for {len(confusion)} sites, but {povm.n} were measured. "
             "It lists the same sites as the data, before any are chosen or reordered."
         )
+    shots = getattr(confusion, "shots", None)
     confusion = np.broadcast_to(confusion, (povm.n, povm.base, povm.base))
     effects = np.einsum("jpo,jbpxy->jboxy", confusion, local.effects)
     # No detector reads a site that is not measured.
     unmeasured = ~local.effects[:, :, 1:].any((2, 3, 4))
     effects[unmeasured] = local.effects[unmeasured]
-    return LocalPOVM(effects, local.choices, name=povm.name + _MARK, labels=local.labels)
+    return LocalPOVM(
+        effects,
+        local.choices,
+        name=povm.name + _MARK,
+        labels=local.labels,
+        calibration=None if shots is None else Calibration(confusion, shots),
+    )
+
+
+def recalibrated(povm: POVM, parts: int, rng: np.random.Generator) -> list[POVM]:
+    """`povm` as `parts` calibrations might have found it that share the shots of its own.
+
+    Their mean is near the calibration itself, so that they add scatter and no shift. Without a
+    calibration from counts, each is `povm`.
+    """
+    if (local := povm.local) is None or local.calibration is None:
+        return [povm] * parts
+    confusion, shots = local.calibration
+    # Half a count more on each outcome: an error that was never seen may still occur.
+    draws = rng.gamma((confusion * shots[..., None] + 0.5) / parts, size=(parts, *confusion.shape))
+    draws = draws / draws.sum(3, keepdims=True).clip(1e-300)
+    if parts > 1:
+        draws = (draws - draws.mean(0) + confusion).clip(1e-9)
+    changes = np.linalg.solve(confusion, draws / draws.sum(3, keepdims=True))
+    return [
+        LocalPOVM(
+            np.einsum("jpo,jbpxy->jboxy", change, local.effects),
+            local.choices,
+            name=povm.name,
+            labels=local.labels,
+        )
+        for change in changes
+    ]

@@ -1,19 +1,14 @@
 """What the target says about the fit, and the fit about the target."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 
-import numpy as np
-
-from torchqst.analysis.noisy_target import NoisyTarget, at_most, log_probabilities
+from torchqst.analysis.noisy_target import Rival
 from torchqst.analysis.target import Target
 from torchqst.errors import InputError, Notice
 from torchqst.io.targets import conjugated, reversed_sites
-from torchqst.measurement import Counts
-from torchqst.solvers.base import Fit
 from torchqst.states.arrays import State
-from torchqst.tensor import MPO, trains
+from torchqst.tensor import MPO
 
 # Nats a shot, and a difference in fidelity, that are worth a warning.
 _MATERIAL_GAIN, _MATERIAL_GAP = 0.01, 0.07
@@ -37,45 +32,22 @@ def shots_are_too_few(gain: float, error: float, gap: float) -> bool:
     return gain > 2 * error and abs(gap) > _MATERIAL_GAP
 
 
-def target_fits_better(
-    fit: Fit,
-    data: Counts,
-    target: Target,
-    noisy: NoisyTarget,
-    fidelity: float | None,
-    rng: np.random.Generator,
-) -> Notice | None:
-    unseen, shots = fit.validation or (fit.state, data)
-    shots = at_most(shots, noisy.most_shots, rng)
-    rival = noisy.log_probabilities(shots)
-
-    def gain_over(state: MPO) -> tuple[float, float]:
-        difference = rival - log_probabilities(trains.stack(state.to_train()), shots)
-        mean = float(shots.counts @ difference) / shots.shots
-        return mean, math.sqrt(float(shots.counts @ (difference - mean) ** 2)) / shots.shots
-
-    # Where the train is too large, errors are taken to leave the target; few of them do not.
-    own = float(np.prod(1 - (1 - target.d**-2) * noisy.rates)) if target.is_pure else None
-    if noisy.train is not None and target.has_fidelity:
-        bonds = [noisy.train.shape[1]] * (target.n - 1)
-        own = target.fidelity(MPO.from_train(trains.unstack(noisy.train, bonds)))
-    gain, error = gain_over(unseen)
-    failed = search_failed(gain, error) and search_failed(*gain_over(fit.state))
-    if not failed and (
-        own is None or fidelity is None or not shots_are_too_few(gain, error, own - fidelity)
-    ):
+def target_fits_better(rival: Rival) -> Notice | None:
+    failed = search_failed(*rival.on_new_shots) and search_failed(*rival.on_seen_shots)
+    if not failed and not shots_are_too_few(*rival.on_new_shots, rival.gap):
         return None
     advice = (
         "The solver has not found the state: try init=target."
         if failed
-        else "The shots are too few for so many parameters, whose noise biases the fitted fidelity."
+        else "These shots are too few, or too little varied, to fix the fit's many parameters."
     )
-    fidelity_text = "" if own is None else f", whose fidelity is {own:.2g},"
+    fidelity = "" if rival.fidelity is None else f", whose fidelity is {rival.fidelity:.2g},"
+    gain, error = rival.on_new_shots
     return Notice(
         "target_fits_better",
-        f"The target with {noisy.rates.mean():.1%} depolarising noise a site{fidelity_text} "
-        f"explains {'held-out' if fit.validation else 'the'} shots better than the fit does, by "
-        f"{gain:.2g} ± {error:.1g} nats a shot. {advice}",
+        f"The target with {rival.noisy.rates.mean():.1%} depolarising noise a site{fidelity} "
+        f"explains held-out shots better than the fit does, by {gain:.2g} ± {error:.1g} nats a "
+        f"shot. {advice}",
     )
 
 

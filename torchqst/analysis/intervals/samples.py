@@ -1,22 +1,19 @@
 """95% intervals from the refits of the wide model. docs/error-bars.md explains the method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
 
-from torchqst.analysis.intervals.refits import Extreme, Refits
+from torchqst.analysis.intervals.pushes import Extreme
+from torchqst.analysis.intervals.refits import Refits
 from torchqst.tensor import MPO
 
 Interval: TypeAlias = tuple[float, float]
 
-# Halving the shots multiplies a bias that comes from positivity by √2, and a smooth one by 2. The
-# bias is thus between 1 and 1/(√2 - 1) times the shift that halving causes. A bias that has
-# stopped growing causes none, and 0 keeps the wide fit itself within the interval.
-_BIAS_FACTORS = np.array([0.0, 1 / (math.sqrt(2) - 1)])
 _SMALLEST = 1e-300
 
 
@@ -25,52 +22,65 @@ class Samples:
     """Some quantities (..., k) in the refits."""
 
     centre: np.ndarray
-    #: (splits, 2, k)
-    halves: np.ndarray
-    #: (extremes, k), and the share (extremes,) of the way to each that the data allow.
+    #: (splits, parts, k)
+    partial: np.ndarray
+    #: (extremes, k); the share (extremes,) of the way to each that the data allow; and which of
+    #: them lie at the limit of the likelihood ratio.
     extremes: np.ndarray
     shares: np.ndarray
+    is_limit: np.ndarray
 
     @classmethod
     def of(
         cls,
         function: Callable[[MPO], np.ndarray | float],
         refits: Refits,
-        pushed: list[Extreme] | None = None,
+        pushed: Sequence[Extreme] = (),
         *,
-        splits: int | None = None,
+        most: int | None = None,
     ) -> "Samples":
-        extremes = [refits.purest, refits.most_mixed, *(pushed or [])]
-        fits = [refits.centre, *(e.x for e in extremes), *refits.halves[: splits and 2 * splits]]
-        values = np.stack([np.atleast_1d(function(refits.state(x))) for x in fits])
-        first = 1 + len(extremes)
-        halves = values[first:].reshape(-1, 2, values.shape[1])
-        return cls(values[0], halves, values[1:first], np.array([e.share for e in extremes]))
+        """A slow function can make do with the `most` first fits to parts, a multiple of 4."""
+        extremes = [*refits.extremes, *pushed]
+        fits = [refits.centre, *(e.x for e in extremes), *refits.partial[:most]]
+        known = {x: np.atleast_1d(function(refits.state(x))) for x in dict.fromkeys(fits)}
+        values, first = np.stack([known[x] for x in fits]), 1 + len(extremes)
+        _, shares, is_limit = zip(*extremes, strict=True)
+        partial = values[first:].reshape(-1, refits.parts, values.shape[1])
+        return cls(values[0], partial, values[1:first], np.array(shares), np.array(is_limit))
 
     def column(self, index: int) -> "Samples":
-        return self._map(lambda values: values[..., index : index + 1])
+        names = ("centre", "partial", "extremes")
+        return replace(
+            self, **{name: getattr(self, name)[..., index : index + 1] for name in names}
+        )
 
-    def reach(self) -> np.ndarray:
-        """The lowest and highest values (2, k) that the pushed fits show to be allowed."""
-        moves = (self.extremes - self.centre) * self.shares[:, None]
+    def reach(self, *, limits: bool = False) -> np.ndarray:
+        """The lowest and highest values (2, k) that the pushed fits, or the limits, allow."""
+        moves = ((self.extremes - self.centre) * self.shares[:, None])[self.is_limit == limits]
         return self.centre + np.stack([moves.min(0, initial=0), moves.max(0, initial=0)])
 
     def interval(self, *, multiplicative: bool = False) -> np.ndarray:
         """The ends (2, k), before any bounds."""
         scale = _log if multiplicative else np.asarray
-        centre, halves = scale(self.centre), scale(self.halves)
-        splits = len(halves)
-        # A half has twice the variance of the whole, so the difference of two has four times.
-        deviation = np.sqrt(((halves[:, 0] - halves[:, 1]) ** 2).mean(0)) / 2
-        noise = stdtrit(splits, 0.975) * deviation
-        unbiased = centre - _BIAS_FACTORS[:, None] * (halves.mean((0, 1)) - centre)
+        centre, partial = scale(self.centre), scale(self.partial)
+        splits, parts, _ = partial.shape
+        # One of m parts has m times the variance of the whole.
+        deviation = np.sqrt(partial.var(1, ddof=1).mean(0) / parts)
+        noise = stdtrit(splits * (parts - 1), 0.975) * deviation
+        # It also has √m times a bias that comes from positivity, and m times a smooth one. A bias
+        # that has stopped growing does not show, so the wide fit itself stays within the interval.
+        unbiased = np.stack(
+            [centre, centre - (partial.mean((0, 1)) - centre) / (math.sqrt(parts) - 1)]
+        )
         below, above = np.hypot(scale(self.reach()) - centre, noise)
-        ends = np.stack([unbiased.min(0) - below, unbiased.max(0) + above])
+        lowest, highest = scale(self.reach(limits=True))
+        ends = np.stack(
+            [
+                np.minimum(unbiased.min(0) - below, lowest),
+                np.maximum(unbiased.max(0) + above, highest),
+            ]
+        )
         return np.exp(ends.clip(max=700)) if multiplicative else ends
-
-    def _map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Samples":
-        names = ("centre", "halves", "extremes")
-        return replace(self, **{name: function(getattr(self, name)) for name in names})
 
 
 def _log(values: np.ndarray) -> np.ndarray:

@@ -3,212 +3,221 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import torch
 from torch import Tensor
 
-from torchqst.analysis.direct.local import Direct, direct_expectation, direct_purity
+from torchqst.analysis import quantities
+from torchqst.analysis.intervals.estimate import DIRECT_WIDTH, Estimate, point_estimate
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.analysis.intervals.samples import Interval, Samples, close
 from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import Quantity, parse_quantity
 from torchqst.analysis.target import Target
 from torchqst.correlations.marginals import Marginals
+from torchqst.errors import InputError
 from torchqst.measurement import Counts
-from torchqst.solvers import MLE
-from torchqst.solvers.base import Fit, Problem
-from torchqst.solvers.group import Group
-from torchqst.solvers.likelihood.objectives import Likelihood
-from torchqst.tensor import MPO, PurifiedMPO, trains
+from torchqst.tensor import MPO
 
 # A direct estimate gives the interval of strings this short, or if it is this precise.
 _LOCAL_WEIGHT, _PRECISE = 2, 0.04
-# Uhlmann's fidelity takes half a second above this dimension, so it gets only a few splits.
-_CHEAP_DIMENSION, _FEW_SPLITS = 256, 4
-_TESTED_BOND = 256
+# Uhlmann's fidelity takes half a second above this dimension, so it gets only a few refits.
+_CHEAP_DIMENSION, _FEW_REFITS = 256, 8
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A number from the fit, and how far to trust it."""
-
-    value: float
-    #: The 95% interval for the state that was measured; None if error bars are off.
-    interval: Interval | None = None
-    #: The estimate with no model and its standard error, where the data give one.
-    direct: float | None = None
-    direct_standard_error: float | None = None
-    #: Whether states with very different values fit the counts equally well.
-    undetermined: bool = False
-
-    def __str__(self) -> str:
-        text = with_interval(self.value, self.interval)
-        if self.direct is not None:
-            text += f"; direct {self.direct:.4g} ± {self.direct_standard_error:.2g}"
-        return text
-
-
-def with_interval(value: float, interval: Interval | None) -> str:
-    ends = f" (95%: {interval[0]:.4g} to {interval[1]:.4g})" if interval else ""
-    return f"{value:.4g}{ends}"
-
-
-def point_estimate(quantity: Quantity, state: MPO, data: Counts) -> Estimate:
-    """The fit's value and the direct one, with no interval."""
-    direct = None
-    if quantity.operator is not None:
-        direct = direct_expectation(data, quantity.operator)
-    elif quantity.sites is not None:
-        direct = direct_purity(data, quantity.sites)
-        if direct is not None and not quantity.multiplicative:
-            value, error = direct
-            direct = (
-                Direct(-math.log2(value), error / value / math.log(2))
-                if value > 2 * error
-                else None
-            )
-    return Estimate(quantity.of(state), None, *(direct or (None, None)))
-
-
 class Uncertainty:
-    """Refits of `data`. They start from `fit` if it is `trusted`, else from a new fit."""
+    """Without `refits`, no model has passed the checks, and only direct estimates say anything."""
 
-    def __init__(
-        self, problem: Problem, fit: Fit, *, trusted: bool, splits: int, progress: bool = False
-    ) -> None:
-        self.data, order = problem.data, fit.state.order
-        if not trusted or fit.purification is None:
-            cap = max(16, 4 * max(fit.state.bond_dims, default=1))
-            run = MLE(bond_cap=min(cap, MLE.bond_cap)).start(
-                Problem(self.data, seed=problem.seed, device=fit.state.device)
-            )
-            while not run.done:
-                run.run_epoch()
-            fit = run.fit()
-        assert fit.purification is not None
-        self._validation = fit.validation
-        self.refits = Refits(
-            self.data,
-            PurifiedMPO(fit.purification.cores, order=order),
-            splits=splits,
-            seed=problem.seed,
-            progress=progress,
-        )
+    state: MPO
+    refits: Refits | None
+    #: Whether the settings fix the state of every few adjacent sites.
+    is_complete: bool
+    #: A number that the purity of the whole chain is known to reach.
+    least_purity: float = 0.0
 
     def complete(self, quantity: Quantity, estimate: Estimate) -> Estimate:
         """`estimate` with its interval."""
         operator, (low, high) = quantity.operator, quantity.bounds
         if operator is not None and low == high:
             return replace(estimate, interval=(low, high))
-        if operator is not None and (ends := _direct_interval(operator, estimate)):
+        if operator is not None and (
+            ends := _direct_interval(operator, estimate, self.refits is None)
+        ):
             return replace(estimate, interval=close(ends, estimate.value, quantity.bounds))
-        pushed = None
+        if quantity.sites is not None:
+            return self._of_purity(quantity, estimate)
+        if self.refits is None:
+            return replace(estimate, interval=quantity.bounds, undetermined=True)
+        pushed = []
         if operator is not None:
             # Independent terms add their variances, which sets the scale of a long sum.
             scale = math.hypot(*(c for string, c in operator.terms.items() if string))
+            order = self.state.order
             pushed = self.refits.pushed(
-                lambda train: operator.of_train(train.double(), self.refits.order) / scale
+                lambda train: operator.of_train(train.double(), order) / scale
             )
-        samples = Samples.of(quantity.of, self.refits, pushed)
-        return _from_samples(samples, quantity, estimate)
+        return _from_samples(Samples.of(quantity.of, self.refits, pushed), quantity, estimate)
 
-    def purities(self, state: MPO) -> list[Estimate]:
-        """Those of the first 1, 2, ..., n sites."""
+    def _of_purity(self, quantity: Quantity, estimate: Estimate) -> Estimate:
+        """An entropy's interval is that of its purity."""
+        sites, is_entropy = quantity.sites or [], not quantity.multiplicative
+        purity = quantities.purity(sites, self.state.d)
+        value, direct, error = estimate.value, estimate.direct, estimate.direct_standard_error
+        if is_entropy:
+            value, direct = 2**-value, None if direct is None else 2**-direct
+            error = direct and error and error * direct * math.log(2)
+        samples = Samples.of(purity.of, self.refits) if self.refits else None
+        found = self._purity(samples, len(sites), Estimate(value, None, direct, error))
+        assert found.interval is not None
+        low, high = found.interval
+        interval = (bits(high), bits(low)) if is_entropy else (low, high)
+        return replace(estimate, interval=interval, undetermined=found.undetermined)
+
+    def purities(self) -> list[Estimate]:
+        """Those of the first 1, 2, ..., n sites of the chain."""
 
         def of(state: MPO) -> np.ndarray:
             return np.exp(Marginals(state).log_purities().clip(-690, 690))
 
-        samples = Samples.of(of, self.refits)
+        samples = Samples.of(of, self.refits) if self.refits else None
         return [
-            _from_samples(
-                samples.column(cut),
-                Quantity(MPO.purity, (float(state.d) ** -(cut + 1), 1.0), True),
-                Estimate(value),
-            )
-            for cut, value in enumerate(of(state).tolist())
+            self._purity(samples and samples.column(cut), cut + 1, Estimate(value))
+            for cut, value in enumerate(of(self.state).tolist())
         ]
+
+    def _purity(self, samples: Samples | None, size: int, estimate: Estimate) -> Estimate:
+        bounds = (float(self.state.d) ** -size, 1.0)
+        if samples is None:
+            if estimate.direct is None or estimate.direct_standard_error is None:
+                least = self.least_purity if size == self.state.n else 0.0
+                return replace(
+                    estimate,
+                    interval=close((least, 1.0), estimate.value, bounds),
+                    undetermined=True,
+                )
+            ends = _around(estimate.direct, estimate.direct_standard_error)
+            return replace(estimate, interval=close(ends, estimate.value, bounds))
+        found = _from_samples(samples, Quantity(MPO.purity, bounds, True), estimate)
+        if self.is_complete or size < self.state.n:
+            return found
+        # Coherences that no setting sees could make the state pure, whatever the model says.
+        assert found.interval is not None
+        low = min(found.interval[0], self.least_purity or 1.0)
+        return replace(
+            found,
+            interval=close((low, 1.0), estimate.value, bounds),
+            undetermined=is_open(low, 1.0),
+        )
 
     def fidelity(self, target: Target, value: float | None) -> Estimate | None:
         """None where the fidelity of a mixed state with `target` cannot be computed."""
-        refits = self.refits
         if not target.has_fidelity:
             return None
-        of = target.fidelity
-        overlaps = [
-            target.overlap(refits.state(x).to_train()) for x in (refits.centre, refits.purest.x)
-        ]
+        if (refits := self.refits) is None:
+            return Estimate(value, (0.0, 1.0), undetermined=True)
+        starts = (refits.centre, refits.extremes[0].x)
+        overlaps = [target.overlap(refits.state(x).to_train()) for x in starts]
         log_scale = math.log(max(*overlaps, 0.1 * math.exp(2 * target.log_norm), 1e-300))
-        bonds = [refits.model.size.kappa**2] * (target.n - 1)
 
         def overlap(train: Tensor) -> Tensor:
-            sign, log_modulus = target.log_overlap(trains.unstack(train.double(), bonds))
+            sign, log_modulus = target.log_overlap(refits.wide.cores(train))
             return sign * (log_modulus - log_scale).exp()
 
+        # What the target shows to be open is open for every other number too.
+        refits.extremes += refits.pushed(overlap)
         slow = not target.is_pure and target.d**target.n > _CHEAP_DIMENSION
-        samples = Samples.of(
-            of, refits, refits.pushed(overlap), splits=_FEW_SPLITS if slow else None
-        )
+        samples = Samples.of(target.fidelity, refits, most=_FEW_REFITS if slow else None)
         value = float(samples.centre[0]) if value is None else value
-        estimate = _from_samples(samples, Quantity(of, (0.0, 1.0), True), Estimate(value))
-        assert estimate.interval is not None
-        low, high = estimate.interval
+        found = _from_samples(samples, Quantity(target.fidelity, (0.0, 1.0), True), Estimate(value))
+        assert found.interval is not None
+        low, high = found.interval
         # Relative errors never reach 0, which a fidelity can be.
         low = min(low, max(0.0, float(samples.interval().min())))
-        if 0.5 < high < 1 and target.train is not None and self._could_be(target.train):
-            high = 1.0
-        return Estimate(value, (low, high), undetermined=estimate.undetermined)
+        return replace(found, interval=(low, high))
 
-    def _could_be(self, target: trains.Train) -> bool:
-        """Whether the target itself passes a likelihood-ratio test at 5%.
+    def of_function(self, function: Callable[[MPO], np.ndarray], value: np.ndarray) -> Estimate:
+        """Of each real and imaginary part of an array."""
 
-        If it is the true state, no fit predicts fresh shots 20 times better, except by that chance.
-        """
-        refits = self.refits
-        if max(trains.bond_dims(target), default=1) > _TESTED_BOND:
-            return False
-        rival, data = self._validation or (refits.state(refits.centre), self.data)
-        allowed = math.log(20) + (0 if self._validation else refits.model.degrees_of_freedom / 2)
-        likelihood = Likelihood(data, refits.device, Group(), "double")
-        own, other = (likelihood.value(trains.stack(t)) for t in (target, rival.to_train()))
-        return (own - other) * data.shots < allowed
+        def flat(state: MPO) -> np.ndarray:
+            return _parts(function(state).astype(value.dtype))
+
+        ends = (
+            np.array([[-np.inf], [np.inf]])
+            if self.refits is None
+            else Samples.of(flat, self.refits).interval()
+        )
+        low, high = (
+            np.ascontiguousarray(end).view(value.dtype).reshape(value.shape)[()]
+            for end in (np.minimum(ends[0], _parts(value)), np.maximum(ends[1], _parts(value)))
+        )
+        return Estimate(
+            _plain(value), (_plain(low), _plain(high)), undetermined=self.refits is None
+        )
 
 
 def estimate(
-    observable: str | Callable[[MPO], float],
+    observable: str | Callable[[MPO], Any],
     state: MPO,
     data: Counts,
     uncertainty: Uncertainty | None,
 ) -> Estimate:
     """An expression or a function of the state, with its interval if there are error bars."""
-    quantity = (
-        Quantity(lambda state: float(observable(state)))
-        if callable(observable)
-        else parse_quantity(observable, state.order, state.d)
-    )
-    found = point_estimate(quantity, state, data)
-    return uncertainty.complete(quantity, found) if uncertainty else found
+    if not callable(observable):
+        quantity = parse_quantity(observable, state.order, state.d)
+        found = point_estimate(quantity, state, data)
+        return uncertainty.complete(quantity, found) if uncertainty else found
+
+    def function(state: MPO) -> np.ndarray:
+        found = observable(state)
+        array = found.numpy(force=True) if isinstance(found, torch.Tensor) else np.asarray(found)
+        if array.dtype.kind not in "biufc" or not array.size:
+            raise InputError(f"the function must give numbers, not {type(found).__name__}.")
+        return array.astype(complex if array.dtype.kind == "c" else float)
+
+    value = function(state)
+    return uncertainty.of_function(function, value) if uncertainty else Estimate(_plain(value))
 
 
-def _direct_interval(operator: PauliSum, estimate: Estimate) -> Interval | None:
+def bits(purity: float) -> float:
+    return abs(math.log2(purity)) if purity else math.inf
+
+
+def is_open(low: float, high: float) -> bool:
+    """For a fidelity or purity. An unseen coherence of a cat state leaves a factor of two open."""
+    return high - low > 0.2 and high > 1.5 * low
+
+
+def _parts(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(float)
+
+
+def _plain(array: Any) -> Any:
+    return array if np.ndim(array) else array.item()
+
+
+def _around(value: float, error: float) -> Interval:
+    return value - DIRECT_WIDTH * error, value + DIRECT_WIDTH * error
+
+
+def _direct_interval(operator: PauliSum, estimate: Estimate, is_all: bool) -> Interval | None:
     value, error = estimate.direct, estimate.direct_standard_error
     if value is None or error is None:
         return None
     low, high = operator.bounds
-    if max(map(len, operator.terms)) > _LOCAL_WEIGHT and error > _PRECISE * (high - low) / 2:
-        return None
-    margin = float(ndtri(0.975)) * error
-    return value - margin, value + margin
+    is_rough = max(map(len, operator.terms)) > _LOCAL_WEIGHT and error > _PRECISE * (high - low) / 2
+    return None if is_rough and not is_all else _around(value, error)
 
 
 def _from_samples(samples: Samples, quantity: Quantity, estimate: Estimate) -> Estimate:
     """Along a flat valley the pushes find only part of what is open, so that case is widened."""
     low, high = samples.reach()[:, 0].tolist()
     if quantity.multiplicative:
-        # An unseen coherence of a cat state leaves a factor of two open, at the least.
-        undetermined = high - low > 0.2 and high > 1.5 * low
+        undetermined = is_open(low, high)
         if undetermined:
-            samples = replace(samples, shares=np.ones_like(samples.shares))
+            samples = replace(samples, shares=np.maximum(samples.shares, 1))
         ends = samples.interval(multiplicative=True)
     else:
         undetermined = high - low > (quantity.bounds[1] - quantity.bounds[0]) / 3

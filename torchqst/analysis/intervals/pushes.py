@@ -1,0 +1,92 @@
+"""Fits that are pushed away from the central one, to find what the data leave open."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchqst.analysis.intervals.wide import WideModel
+from torchqst.solvers.likelihood.objectives import Likelihood, Term
+
+_HARD_EPOCHS = 6
+# The nats by which a state may be less likely than the best. 3 is the rule of three: an error
+# that was never seen may still be expected three times.
+_ALLOWED = 3.0
+# What a degree of freedom adds to that, for the unequal convergence of two fits.
+_SLACK = 0.01
+_LIMIT_ROUNDS = 3
+
+
+class Extreme(NamedTuple):
+    x: Tensor
+    #: The share of the way to it that the likelihood allows.
+    share: float
+    #: Whether it lies at the limit of the likelihood ratio, shot noise included.
+    is_limit: bool = False
+
+
+class Pusher:
+    """`centre` is the fit to `everything`, and `rough` the fit to `part`, some of the shots."""
+
+    def __init__(
+        self,
+        wide: WideModel,
+        everything: Likelihood,
+        centre: Tensor,
+        part: Likelihood,
+        rough: Tensor,
+    ) -> None:
+        self.wide, self.everything, self.centre = wide, everything, centre
+        self.part, self.rough = part, rough
+        self.loss = wide.loss(everything, centre)
+        self.allowed = _ALLOWED + _SLACK * wide.freedom
+
+    def value(self, term: Term, x: Tensor) -> float:
+        return float(term(self.wide.model.train(x)))
+
+    def extreme(self, x: Tensor) -> Extreme:
+        """The share is that of a parabola through its cost, and at most 1."""
+        cost = self.wide.loss(self.everything, x) - self.loss
+        return Extreme(x, math.sqrt(self.allowed / max(cost, self.allowed)))
+
+    def along_valley(
+        self, term: Term, x: Tensor, sign: int, rewards: tuple[float, float], spread: float
+    ) -> Extreme:
+        """Push hard, then gently: what the data fix springs back, and the rest stays.
+
+        A gentle push alone goes nowhere, since L-BFGS creeps along a flat, curved valley. `rewards`
+        are those for a unit of `term`: a gentle one in nats, and a hard one in nats a shot.
+        Both are made on
+        part of the shots; unless that moves `term` by more than `spread`, there is no valley.
+        """
+        wide = self.wide
+        gentle, hard = sign * rewards[0], sign * max(rewards[0], rewards[1] * self.part.data.shots)
+        x = wide.refit(self.part, x, term, -hard, epochs=_HARD_EPOCHS)
+        x = wide.refit(self.part, x, term, -gentle)
+        if self.part is not self.everything:
+            if sign * (self.value(term, x) - self.value(term, self.rough)) < spread:
+                return Extreme(self.centre, 1.0)
+            x = wide.refit(self.everything, x, term, -gentle)
+        return self.extreme(x)
+
+    def to_limit(self, term: Term, start: Tensor, step: float) -> Extreme:
+        """Where `term`, moved as `step` says, reaches the limit of the likelihood ratio.
+
+        A spring holds it at a distance, which is adjusted until the cost is about the allowed one.
+        The rest of the way is taken as a line or a parabola, whichever goes further.
+        """
+        origin, x, share = self.value(term, self.centre), start, 1.0
+        for _ in range(_LIMIT_ROUNDS):
+
+            def spring(train: Tensor, step: float = step) -> Tensor:
+                return ((term(train) - origin) / step - 1) ** 2
+
+            x = self.wide.refit(self.everything, x, spring, 4 * self.allowed)
+            cost = self.wide.loss(self.everything, x) - self.loss
+            ratio = self.allowed / max(cost, self.allowed / 16)
+            moved = self.value(term, x) - origin
+            share = min(2.0, max(ratio, math.sqrt(ratio)))
+            if 0.7 < ratio < 1.3 or moved / step < 0.05:
+                break
+            step = moved * ratio**0.7 / 0.8
+        return Extreme(x, share, is_limit=True)

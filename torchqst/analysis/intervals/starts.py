@@ -1,0 +1,41 @@
+"""Where the refits start: from the fit if it can be trusted, and from the target if it may fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchqst.analysis.intervals.wide import WideModel
+from torchqst.analysis.noisy_target import Rival
+from torchqst.solvers import MLE
+from torchqst.solvers.base import Fit, Problem
+from torchqst.solvers.likelihood.models.model import Chain
+from torchqst.solvers.likelihood.models.noise import depolarizing
+from torchqst.solvers.likelihood.models.purification import as_chain, as_cores
+
+# Schmidt weights of the target that so few shots would feel are dropped.
+_FELT_SHOTS = 10
+_LARGEST_KAPPA = 16
+
+
+def unrestricted_fit(problem: Problem, fit: Fit) -> Fit:
+    """Maximum likelihood with nothing fixed, up to four times the bond of `fit`."""
+    cap = min(MLE.bond_cap, max(16, 4 * max(fit.state.bond_dims, default=1)))
+    solver = MLE(bond_cap=cap).start(
+        Problem(problem.data, seed=problem.seed, device=fit.state.device)
+    )
+    while not solver.done:
+        solver.run_epoch()
+    return replace(solver.fit(), state=fit.state)
+
+
+def wide_starts(fit: Fit, rival: Rival | None, shots: int) -> tuple[WideModel, list[Chain]]:
+    """The wide model, and a start for each state that may be the one that was measured."""
+    assert fit.purification is not None
+    d, starts = fit.state.d, [Chain.of(fit.purification)]
+    if rival is not None and rival.is_another_answer and (mps := rival.target.mps) is not None:
+        chain = as_chain(Chain.of(mps).cores)
+        chain.truncate_to(0, floor=_FELT_SHOTS / shots)
+        if max(chain.bonds) <= _LARGEST_KAPPA:
+            starts.append(Chain(as_cores(chain, d), depolarizing(rival.noisy.rates.clip(1e-3), d)))
+    bonds = np.max([start.bonds[1:-1] for start in starts], axis=0).tolist()
+    return WideModel(bonds, fit.purification.kraus, d, fit.state.order, fit.state.device), starts

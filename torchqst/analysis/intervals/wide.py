@@ -1,0 +1,72 @@
+"""The model in which all refits are made.
+
+The solver's own is of no use here. It was chosen to predict well, so it is shrunk towards a product
+on mixed states and often exactly pure on nearly pure ones, and its refits share that bias. The wide
+model has no penalty, and room for any noise on each site and for errors that neighbours share.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqst.measurement import Counts
+from torchqst.solvers.group import Group
+from torchqst.solvers.likelihood import lbfgs
+from torchqst.solvers.likelihood.models.model import Chain, Model
+from torchqst.solvers.likelihood.models.size import Size
+from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, Term, on_parameters
+from torchqst.tensor import MPO, trains
+
+# A refit ends when an epoch gains less than this, in nats a degree of freedom.
+_TOLERANCE = 0.003
+_LARGEST_KRAUS = 16
+EPOCHS = 16
+
+
+class WideModel:
+    """Its fits are vectors of parameters. `order` names the sites of the states that they give."""
+
+    def __init__(
+        self, bonds: Sequence[int], kraus: int, d: int, order: list[int], device: torch.device
+    ) -> None:
+        widened = (1, *(max(2, bond) for bond in bonds), 1)
+        self.model = Model(Size(widened, max(kraus, min(d * d, _LARGEST_KRAUS))), d, device)
+        self.order, self.device = order, device
+        self.freedom = self.model.degrees_of_freedom
+
+    def likelihood(self, data: Counts) -> Likelihood:
+        return Likelihood(data, self.device, Group())
+
+    def loss(self, likelihood: Likelihood, x: Tensor) -> float:
+        """In nats, over all shots."""
+        return likelihood.value(self.model.train(x, likelihood.dtype)) * likelihood.data.shots
+
+    def fit(self, likelihood: Likelihood, start: Chain, rng: np.random.Generator) -> Tensor:
+        """From a state of any size. The result is scaled for its bonds' new weights."""
+        x = self.refit(likelihood, self.model.parameters(start, 0.2, rng), epochs=2 * EPOCHS)
+        return self.model.parameters(self.model.chain(x), 0.0, rng)
+
+    def refit(
+        self,
+        likelihood: Likelihood,
+        x: Tensor,
+        term: Term | None = None,
+        nats: float = 0.0,
+        *,
+        epochs: int = EPOCHS,
+    ) -> Tensor:
+        """The minimum near `x` of the loss plus `nats`·`term`."""
+        objective = likelihood if term is None else Penalized(likelihood, term, nats)
+        enough = _TOLERANCE * self.freedom / likelihood.data.shots
+        return lbfgs.minimize(on_parameters(self.model, objective), x, enough=enough, epochs=epochs)
+
+    def cores(self, stacked: Tensor) -> trains.Train:
+        """A stacked train of this model without its padding."""
+        return trains.unstack(stacked.double(), [bond**2 for bond in self.model.size.bonds[1:-1]])
+
+    def state(self, x: Tensor) -> MPO:
+        state = MPO.from_train(self.cores(self.model.train(x)))
+        state.order = self.order
+        return state
