@@ -1,7 +1,6 @@
 """A sweep's results.csv and report.html."""
 
 import base64
-import io
 import os
 import warnings
 from collections import Counter
@@ -12,10 +11,10 @@ import matplotlib.style
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import sweep_plots
+from torchqst.report.png import to_png
 from torchqst.report.sweep_table import OBSERVABLE, Job, column_name, read_jobs, swept_keys, to_csv
 from torchqst.report.templates import load_environment
 
-_DOTS_AN_INCH = 140
 #: Further ones are in the table alone.
 _MOST_OBSERVABLES = 8
 
@@ -69,14 +68,12 @@ def _plotted(columns: dict[str, str]) -> dict[str, str]:
 
 def _plot(jobs: list[Job], key: str, keys: list[str], columns: dict[str, str]) -> dict[str, Any]:
     lines = sweep_plots.line_keys(jobs, [other for other in keys if other not in (key, "seed")])
-    picture = io.BytesIO()
     # The user's own matplotlib style might ask for LaTeX, or draw white on white.
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure = sweep_plots.against(jobs, key, lines, _plotted(columns))
-        figure.savefig(picture, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
+        png = to_png(sweep_plots.against(jobs, key, lines, _plotted(columns)))
     return {
         "key": key,
         "pooled": [other for other in keys if other not in (key, *lines)],
-        "png": base64.b64encode(picture.getvalue()).decode(),
+        "png": base64.b64encode(png).decode(),
     }

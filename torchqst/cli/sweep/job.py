@@ -103,6 +103,9 @@ def mark(directory: Path, status: str, message: str = "") -> None:
 def _figures(result: Result | None) -> str:
     if result is None:
         return ""
-    error = f", relative error {result.target.relative_error:.3g}" if result.target else ""
+    figures = f", purity {result.state.purity():.4g}"
+    if (target := result.target) is not None:
+        figures += f", fidelity {target.fidelity:.4g}" if target.fidelity is not None else ""
+        figures += f", relative error {target.relative_error:.3g}"
     codes = "".join(f" [{warning.code}]" for warning in result.warnings)
-    return f" after {result.seconds:.1f} s{error}{codes}"
+    return f" after {result.seconds:.1f} s{figures}{codes}"
