@@ -24,6 +24,7 @@ from torchqst.cli.hydra.internals import Configs, combinations
 from torchqst.cli.hydra.overrides import key_of
 from torchqst.cli.hydra.paths import CONF
 from torchqst.cli.hydra.resolvers import register_resolvers
+from torchqst.cli.hydra.target_keys import with_target_group
 from torchqst.cli.hydra.typed import to_overrides
 from torchqst.errors import InputError, QSTError
 
@@ -111,6 +112,8 @@ class Command:
         checked, self._checked = self._checked, None
         if checked is not None and checked[0] == list(overrides):
             return checked[1]
+        with self._explained(overrides):
+            overrides = with_target_group(overrides)
         with self._explained(overrides):
             config = self.configs.compose(self._config_name, overrides)
         for override in overrides:
