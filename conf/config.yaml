@@ -55,8 +55,9 @@ hydra:
       torchqst: reconstruct a chain of qubits or qudits from counts, as a matrix product operator.
 
         torchqst                                    simulate a small state and reconstruct it
-        torchqst data.path=counts.csv               your measurements
-        torchqst data.path=shots.txt povm=local_sic target=ghz
+        torchqst counts.csv                         your measurements, in one or several files
+        torchqst shots.txt povm=local_sic target=ghz
+        torchqst 'runs/*.csv' data.by=time_us       a fit for each value of a column
         torchqst solver=pgd n=14 max_bond=4 shots=3000 seed=1
         torchqst experiment=paper_pgd               the paper's settings
         torchqst -m n=4,8 seed=0,1,2 hydra/launcher=joblib

@@ -1,7 +1,6 @@
 """report.html: one file with no script and no link, made from result.json and state.npz alone."""
 
 import base64
-import io
 import math
 import os
 from collections.abc import Mapping
@@ -14,11 +13,11 @@ from matplotlib.figure import Figure
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import plots
+from torchqst.report.png import to_png
 from torchqst.report.templates import load_environment
 from torchqst.result import Result
 from torchqst.tensor import MPO
 
-_DOTS_AN_INCH = 140
 # Warnings that say something about the state or the solver, but leave the numbers standing.
 _MILD = {"no_better_than_product", "no_intervals"}
 
@@ -96,9 +95,7 @@ def _pictures(summary: Mapping[str, Any], state: MPO) -> list[Picture]:
     pictures: list[Picture] = []
 
     def add(name: str, figure: Figure, title: str, caption: str) -> None:
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
-        pictures.append(Picture(name, title, caption, buffer.getvalue()))
+        pictures.append(Picture(name, title, caption, to_png(figure)))
 
     if summary["epochs"]:
         add(
