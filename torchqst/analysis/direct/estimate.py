@@ -48,6 +48,10 @@ class Estimate:
     def is_normal(self) -> bool:
         return self.heaviest <= _HEAVIEST_SHOT and math.isfinite(self.standard_error)
 
+    @property
+    def is_unbiased(self) -> bool:
+        return self.residual < self.standard_error / 2
+
     def shifted(self, shift: float) -> "Estimate":
         return replace(self, value=self.value + shift)
 
@@ -59,6 +63,10 @@ class Findings:
     values: list[Estimate] = field(default_factory=list)
     lower: list[Estimate] = field(default_factory=list)
     upper: list[Estimate] = field(default_factory=list)
+
+    @property
+    def value(self) -> Estimate | None:
+        return min(self.values, key=lambda value: value.standard_error, default=None)
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -96,6 +104,13 @@ def duals(vectors: np.ndarray) -> np.ndarray:
     Where several would do, they are those of least variance in the maximally mixed state.
     """
     traces = vectors[..., :1]
+    if vectors.shape[-2] == 2:  # in closed form, since there may be millions of bases
+        whole = traces.sum(-2, keepdims=True)
+        axis = vectors[..., :1, 1:]
+        squares = np.vecdot(axis, axis)[..., None]
+        rest = axis * (squares > 1e-8) / squares.clip(1e-8)
+        rest = rest * (np.array([[1.0], [0.0]]) - traces[..., :1, :] / whole)
+        return np.concatenate([np.broadcast_to(1 / whole, traces.shape), rest], axis=-1)
     scale = (traces > 1e-12) / np.sqrt(np.maximum(traces, 1e-12))
     return np.linalg.pinv(vectors * scale, rcond=1e-4).swapaxes(-1, -2) * scale
 

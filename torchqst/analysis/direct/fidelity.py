@@ -82,11 +82,11 @@ def tight(target: PurifiedMPO) -> PurifiedMPO:
 
 
 def find(data: Counts, target: PurifiedMPO) -> Findings:
-    """All estimates for a `tight` target. The search ends with the first way that gives a value."""
+    """All estimates for a `tight` target. The search ends with a value of negligible bias."""
     found = Findings()
     for way in (dense_fidelity, scan_fidelity, stabilizer_fidelity, dephased_fidelity):
         found += way(data, target)
-        if found.values:
+        if any(value.is_unbiased for value in found.values):
             break
     return found
 
@@ -103,7 +103,7 @@ def summarise(found: Findings) -> DirectFidelity | None:
         key=lambda bound: bound.value + Z95 * bound.standard_error,
         default=None,
     )
-    value = next(iter(found.values), None)
+    value = found.value
     if not (value or lower or upper):
         return None
     return DirectFidelity(*_numbers(value), *_numbers(lower), *_numbers(upper))

@@ -81,7 +81,7 @@ class Plan:
     def __repr__(self) -> str:
         settings, n, d, _ = self.unitaries.shape
         kind = "Pauli bases" if self.povm.labels else "settings of local unitaries"
-        sites = "qubits" if d == 2 else f"sites of dimension {d}"
+        sites = "qubit" + "s" * (n > 1) if d == 2 else f"sites of dimension {d}"
         first = ("plan", f"{self.shots.sum():,} shots of {n} {sites} in {settings:,} {kind}")
         return "\n".join(_WRAPPER.fill(f"{head:10}{text}") for head, text in (first, *self.notes))
 

@@ -35,7 +35,7 @@ def rehearse(target: PurifiedMPO, settings: Settings, shots: int, noise: float) 
     first = divide(shots, settings.shares)
     found = find(_simulate(target, settings.unitaries, first, noise), target)
     tries = [Rehearsed(settings, first, summarise(found))]
-    if found.values and (deviations := np.sqrt(found.values[0].variances * first)).any():
+    if found.value and (deviations := np.sqrt(found.value.variances * first)).any():
         second = divide(
             shots, _UNMOVED * first / shots + (1 - _UNMOVED) * deviations / deviations.sum()
         )

@@ -50,7 +50,8 @@ def candidates(
         own = np.linalg.eigh(-from_coefficients(sites))[1].conj().mT
         own = along(math.sqrt(2) * sites[:, 1:]) if target.d == 2 else own
         yield Settings(own[None], np.ones(1), "the basis of which the target is an outcome")
-    elif (branches := two_branches(target)) is not None and most >= 2:
+        return
+    if (branches := two_branches(target)) is not None and most >= 2:
         yield _parity_scan(branches, min(target.n + any_phase, most - 1))
     if (group := stabilizer_group(target)) is not None:
         yield from _stabilizer_settings(group, most)

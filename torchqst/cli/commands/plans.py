@@ -29,6 +29,7 @@ def plan_all(command: Command) -> None:
     for config, budget in zip(configs, budgets, strict=True):
         directory = None if config["run"] is None else Path(str(config["run"])).expanduser()
         run = None if directory is None else _read_run(directory)
+        target: State | None
         if config["target"] is not None:
             target = _given_target(config, run)
         elif directory is not None and run is not None:

@@ -29,7 +29,7 @@ class Family:
         #: (n, settings, outcomes, d²)
         self._effects = povm.vectors[np.arange(povm.n)[:, None], povm.choices[chosen].T]
         self.duals = duals(self._effects)
-        self._spans = self.duals.mT @ self._effects
+        self._spans = self._effects.mT @ self.duals
 
         # A trace of the first effect decides where the site's outcomes are equally likely.
         seen = np.einsum("jsab,jb->jsa", self._spans, site_vectors(train, 1))

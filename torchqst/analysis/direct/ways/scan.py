@@ -29,6 +29,7 @@ from torchqst.tensor import PurifiedMPO
 _SAME_AXIS = 1e-4
 # The weights are best where strings with k wrong sites have populations near 2^-k plus this.
 _FAR_POPULATION = 0.05
+_RESOLVED_ERRORS = 2
 
 
 class Branches(NamedTuple):
@@ -112,10 +113,12 @@ def scan_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     bias = estimate(residuals, with_parities=False)
     residual = float(max(bias.value, 0) + Z95 * bias.standard_error + slack)
     value = replace(estimate(populations), residual=residual)
-    if residual < value.standard_error / 2:
+    if value.is_unbiased:
         return Findings([value])
     lower, upper = (estimate(populations + side * residuals) for side in (-1, 1))
-    values = [value] if residual <= LARGEST_RESIDUAL else []
+    # A scan that confuses the coherence with the commonest errors gives only bounds.
+    is_resolved = residuals[: _RESOLVED_ERRORS + 1].max() <= LARGEST_DISTANCE
+    values = [value] if is_resolved and residual <= LARGEST_RESIDUAL else []
     return Findings(values, [lower.shifted(-slack)], [upper.shifted(slack)])
 
 

@@ -168,15 +168,16 @@ class _Parities:
                 return None
             counts = data.counts[rows]
             shots, passed = counts.sum(), passed * weight
-            shares[rows] += passed / shots
+            mean = counts @ passed / shots
+            shares[rows] += (passed - mean) / shots
             reach = np.log(self._largest[sites, bases, letters]).sum(1).clip(max=100)
             heaviest[settings] += weight * np.exp(reach) / shots
-            mean = counts @ passed / shots
             terms.append((mean, counts @ (passed - mean) ** 2 / shots / max(shots - 1, 1)))
             touched += len(sites)
         residual = self.group.distance + weight * touched * self._error
         means, variances = np.array(terms).T
-        return replace(add_up(data, shares, heaviest.max()), residual=residual), means, variances
+        total = add_up(data, shares, heaviest.max())
+        return replace(total, value=float(means.sum()), residual=residual), means, variances
 
     def _matching(self, test: Iterable[Pauli]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The places in `_used` that measure a test, its sites, and its letters there."""
