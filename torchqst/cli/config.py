@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -146,10 +145,8 @@ def target_for(config: Config, n: int | None, d: int) -> tuple[State, list[Notic
     source: Path | State = Path(name)
     if (node := targets.named_state(config)) is not None:
         source = as_mps(_build_state(config | {"state": node, "n": n, "d": d}))
-    elif not Path(name).suffix and not os.path.exists(os.path.expanduser(name)):
-        raise InputError(
-            f"target '{name}' is neither a file nor one of {', '.join(targets.names())}."
-        )
+    else:
+        targets.check_file(name)
     return read_target(
         source,
         n=n,
