@@ -163,8 +163,8 @@ def group_in_frame(
     if (canonical := _graph_generators(cores)) is None:
         return None
     generators = min(
-        canonical,
         _lighter(_clipped(canonical)),
+        canonical,
         key=lambda paulis: sum(pauli.weight for pauli in paulis),
     )
     # The generators were read off a few amplitudes, so check them on the whole state.

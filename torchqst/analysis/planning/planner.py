@@ -82,6 +82,8 @@ def make_plan(target: State | None, budget: Budget, run: Run | None = None) -> P
     allowed = [
         t for t in tried if not budget.pauli or pauli_choices(t.settings.unitaries) is not None
     ]
+    if guessed:
+        allowed = [t for t in allowed if t.settings.is_for_any_phase] or allowed
     best = min(allowed, key=_badness, default=None)
     parts = []
     if best is None:

@@ -34,6 +34,8 @@ class Settings(NamedTuple):
     description: str
     #: Whether they fix the whole state.
     is_complete: bool = False
+    #: Whether they give the fidelity whatever the phase between two branches.
+    is_for_any_phase: bool = False
 
 
 def candidates(
@@ -41,7 +43,7 @@ def candidates(
 ) -> Iterator[Settings]:
     """Lists of at most `most` settings for a normalised MPS, or `in_all` if they are complete.
 
-    `any_phase` asks a parity scan to find the phase between its two branches as well.
+    `any_phase` asks them to find the phase between two branches as well.
     """
     if target.d**target.n <= LARGEST_DIMENSION and len(site_bases(target.d)) ** target.n <= in_all:
         yield periodic(target.n, target.d, target.n)
@@ -54,7 +56,13 @@ def candidates(
     if (branches := two_branches(target)) is not None and most >= 2:
         yield _parity_scan(branches, min(target.n + any_phase, most - 1))
     if (group := stabilizer_group(target)) is not None:
-        yield from _stabilizer_settings(group, most)
+        # A GHZ state's stabilizers see only the cosine of its phase.
+        sine = _parity_scan(branches, 2, turned=1).unitaries[2:] if any_phase and branches else []
+        for found in _stabilizer_settings(group, most - len(sine)):
+            yield found._replace(
+                unitaries=np.stack([*found.unitaries, *sine]),
+                shares=np.append(found.shares, [found.shares.sum() / 3] * len(sine)),
+            )
     elif target.d == 2 and 1 < max(target.bond_dims, default=1) <= LARGEST_BOND:
         frame, amplitudes = excitations(target.to_mpo())
         if np.linalg.norm(amplitudes) ** 2 < _MOST_EXCITED and most > 2 * _AZIMUTHS:
@@ -82,7 +90,8 @@ def periodic(n: int, d: int, period: int) -> Settings:
         bases[cells[:, np.arange(n) % period]],
         np.ones(len(cells)),
         f"bases that fix {what}",
-        period == n,
+        is_complete=period == n,
+        is_for_any_phase=period == n,
     )
 
 
@@ -104,14 +113,17 @@ def _in_frame(frame: np.ndarray, tilts: np.ndarray | float, angles: np.ndarray) 
     return along(np.concatenate([frame[None, :, 2], axes]))
 
 
-def _parity_scan(branches: Branches, count: int) -> Settings:
+def _parity_scan(branches: Branches, count: int, turned: int | None = None) -> Settings:
+    """The angle turns the first `turned` sites, by default all."""
     n = len(branches.frame)
-    angles = np.repeat(np.arange(count)[:, None] * np.pi / count, n, axis=1)
+    angles = np.zeros((count, n))
+    angles[:, :turned] = np.arange(count)[:, None] * np.pi / count
     angles[:, 0] += np.angle(branches.b / branches.a)
     return Settings(
         _in_frame(branches.frame, np.pi / 2, angles),
         np.array([count / 2] + [1] * count),
         f"the basis of the target's two branches, and their parity at {count} angles",
+        is_for_any_phase=True,
     )
 
 

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from torchqst.analysis.direct.estimate import Z95, Findings, add_up, count_ones, duals, within
 from torchqst.analysis.direct.frames import real_cores
-from torchqst.analysis.direct.ways.family import ERRORS, ODDS, Family
+from torchqst.analysis.direct.ways.family import ERRORS, ODDS, Family, site_chances
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import PurifiedMPO
@@ -23,14 +23,14 @@ LARGEST_BOND = 8
 # Beyond this, squares of d^n overflow.
 _MOST_QUBITS = 256
 # Multiplications for choosing the settings, and for factorising their operators.
-_CHOOSING, _FACTORISING = 5e8, 6e9
+_CHOOSING, _FACTORISING = 5e8, 4e9
 # A setting takes part if the operators that it sees of the target cover this share of the sites
 # that they would in a product state's own basis. In a random basis they cover about a third.
 _LEAST_COVER = 0.6
-# Products are of use only where a setting's likeliest outcome is at least this likely.
-_LEAST_PEAK = 1e-4
-# With a smaller residual the products are not tried, and with a larger one nothing is learnt.
-_NEGLIGIBLE, _HOPELESS = 1e-3, 0.5
+# Products are of use where each site has a likely outcome, and all of these together are not rare.
+_LEAST_CHANCE, _LEAST_PEAK, _MOST_PEAKED = 0.6, 1e-4, 30
+# From a larger residual nothing is learnt.
+_HOPELESS = 0.5
 # Least squares with a residual this many times as costly as a standard error; the best is kept.
 _RESIDUAL_COSTS = (100, 10, 3, 1.5, 0.7)
 # In `_discounted`: the factor for each unlikely outcome, and its limit as a multiple of the mean.
@@ -51,19 +51,32 @@ def dephased_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
         return Findings()
     train = real_cores(target.to_mpo())
     columns = (_FACTORISING / (data.n * data.d**2)) ** (1 / 3)
-    chosen = _promising(data, povm, train)[: int(columns / bond**2)]
-    if not len(chosen):
+    promising = _promising(data, povm, train)
+    if not len(promising):
         return Findings()
-    family, shots = Family(povm, chosen, train), data.setting_shots[chosen]
+    chosen = promising[: int(columns / bond**2)]
+    found = _solve(data, chosen, Family(povm, chosen, train), with_products=False)
+    if found.value is not None and found.value.is_unbiased:
+        return found
+    chances = site_chances(povm, promising[: _MOST_PEAKED**2], train)
+    peaked = (chances.min(0) > _LEAST_CHANCE) & (chances.prod(0) > _LEAST_PEAK)
+    chosen = promising[np.flatnonzero(peaked)]
+    chosen = chosen[: min(_MOST_PEAKED, int(columns / (bond**2 + len(ODDS))))]
+    if len(chosen) > 2:
+        found += _solve(data, chosen, Family(povm, chosen, train), with_products=True)
+    return found
+
+
+def _solve(data: Counts, chosen: np.ndarray, family: Family, *, with_products: bool) -> Findings:
+    shots = data.setting_shots[chosen]
     noise = scipy.linalg.block_diag(*family.covariance_roots() / np.sqrt(shots)[:, None, None])
     active = np.zeros((len(chosen), 2 + len(ODDS)), dtype=bool)
     active[:, 0] = active[0, 1] = True
-    residual, found = _nearest(_Norm(family.factor(active)), noise[:, active.ravel()], data.n)
-    peaked = np.flatnonzero(family.peaks > _LEAST_PEAK)[: int(columns / len(ODDS))]
-    if residual > _NEGLIGIBLE and len(peaked):
-        active[peaked, 2:] = True
-        norm = _discounted(data, chosen, family, active)
-        residual, found = _nearest(norm, noise[:, active.ravel()], data.n)
+    active[:, 2:] = with_products
+    norm = (
+        _discounted(data, chosen, family, active) if with_products else _Norm(family.factor(active))
+    )
+    residual, found = _nearest(norm, noise[:, active.ravel()], data.n)
     if not residual < _HOPELESS:
         return Findings()
 

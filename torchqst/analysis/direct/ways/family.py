@@ -21,6 +21,12 @@ ERRORS = 0.5
 _BEAM = 16
 
 
+def site_chances(povm: SiteEffects, chosen: np.ndarray, train: list[np.ndarray]) -> np.ndarray:
+    """The probability (n, settings) of each site's likeliest outcome."""
+    effects = povm.vectors[np.arange(povm.n)[:, None], povm.choices[chosen].T]
+    return np.vecdot(effects, site_vectors(train, 1)[:, None, None]).max(2)
+
+
 class Family:
     """Each setting's functions: the target's probability, the constant 1, and the products."""
 

@@ -21,8 +21,9 @@ from torchqst.analysis.direct.estimate import (
     count_ones,
     duals,
 )
-from torchqst.analysis.direct.frames import ordered_frame, unitaries
+from torchqst.analysis.direct.frames import frame_about, ordered_frame, unitaries
 from torchqst.measurement import Counts
+from torchqst.measurement.base import SiteEffects
 from torchqst.tensor import PurifiedMPO
 
 # An axis this close to its ideal counts as that, and the difference as a residual.
@@ -30,6 +31,8 @@ _SAME_AXIS = 1e-4
 # The weights are best where strings with k wrong sites have populations near 2^-k plus this.
 _FAR_POPULATION = 0.05
 _RESOLVED_ERRORS = 2
+# The largest distance from the target at which another state still says something about it.
+_FARTHEST = 0.3
 
 
 class Branches(NamedTuple):
@@ -45,36 +48,48 @@ def two_branches(target: PurifiedMPO) -> Branches | None:
     """For a normalised MPS of qubits with that form."""
     if target.d != 2 or target.n < 3 or set(target.bond_dims) != {2}:
         return None
-    frame = ordered_frame(target.to_mpo())
+    branches = _project(target, ordered_frame(target.to_mpo()))
+    return branches if branches.distance <= LARGEST_DISTANCE else None
+
+
+def _project(target: PurifiedMPO, frame: np.ndarray) -> Branches:
     amplitudes = np.ones((2, 1, 1), complex)
     for turn, core in zip(unitaries(frame), target.cores, strict=True):
         amplitudes = amplitudes @ (turn @ core[:, :, 0].numpy()).swapaxes(0, 1)
-    size = np.linalg.norm(amplitudes)
-    distance = math.sqrt(abs(1 - size**2))
-    if distance > LARGEST_DISTANCE:
-        return None
+    size = max(float(np.linalg.norm(amplitudes)), 1e-300)
     a, b = amplitudes.ravel() / size
-    return Branches(frame, a, b, distance)
+    return Branches(frame, a, b, math.sqrt(abs(1 - size**2)))
 
 
 def scan_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     """Nothing, unless the target has two branches, and their basis and a parity were measured."""
-    povm, n = data.povm.local, data.n
+    povm, sites = data.povm.local, np.arange(data.n)
     if povm is None or (branches := two_branches(target)) is None:
         return Findings()
-    # Each basis's axis in the branches' frame, and what its outcomes count as along it.
     bloch = povm.vectors[..., 1:]
     axes = np.take_along_axis(bloch, np.vecdot(bloch, bloch).argmax(2)[..., None, None], 2)[:, :, 0]
-    axes = axes / np.linalg.norm(axes, axis=2, keepdims=True).clip(1e-300)
+    axes = axes * (np.vecdot(axes, axes)[..., None] > 1e-8)
+    axes /= np.linalg.norm(axes, axis=2, keepdims=True).clip(1e-300)
+    # The basis that was measured may be a little off the branches', as when a fit suggested it.
+    # The target is then replaced by the nearest state with its branches in that basis.
+    cosines = np.vecdot(axes, branches.frame[:, None, 2])[sites, povm.choices]
+    misses = np.where(data.setting_shots > 0, (1 - abs(cosines)).sum(1), np.inf)
+    if misses[nearest := misses.argmin()] > 2 * _FARTHEST**2:
+        return Findings()
+    polar = axes[sites, povm.choices[nearest]] * np.sign(cosines[nearest])[:, None]
+    return _scan(data, povm, axes, _project(target, frame_about(polar)))
+
+
+def _scan(data: Counts, povm: SiteEffects, axes: np.ndarray, branches: Branches) -> Findings:
+    """`axes` (n, bases, 3) is the Bloch vector that each basis measures, or zero."""
+    n, sites, choices = data.n, np.arange(data.n), povm.choices
     values = math.sqrt(2) * np.vecdot(duals(povm.vectors)[..., 1:], axes[:, :, None])
-    sites, choices = np.arange(n), povm.choices
     axes = (axes @ branches.frame.mT)[sites, choices]
     used = (data.setting_shots > 0) & (np.linalg.norm(axes, axis=2) > 0.5).all(1)
-
     tilts = np.linalg.norm(axes[..., :2], axis=2)
     polar = np.flatnonzero(used & (tilts.max(1) < _SAME_AXIS))
     equatorial = np.flatnonzero(used & (abs(axes[..., 2]).max(1) < _SAME_AXIS))
-    if not len(polar) or not len(equatorial):
+    if not len(equatorial):
         return Findings()
     # A scan turns all sites by the same angle from where its first setting has them, up to signs.
     equatorial = equatorial[np.argsort(-data.setting_shots[equatorial], kind="stable")]
@@ -109,10 +124,15 @@ def scan_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     populations = np.zeros(n + 1)
     populations[[0, n]] = abs(branches.a) ** 2, abs(branches.b) ** 2
     slack = abs(weights) @ (abs(axes[equatorial, :, 2]) + abs(relative.imag)).sum(1)
-    slack += branches.distance + (1 + residuals.max()) * tilts[polar].sum(1).max()
+    slack += (1 + residuals.max()) * tilts[polar].sum(1).max()
     bias = estimate(residuals, with_parities=False)
     residual = float(max(bias.value, 0) + Z95 * bias.standard_error + slack)
-    value = replace(estimate(populations), residual=residual)
+    value = estimate(populations)
+    # Turning a pure state by a small angle moves a fidelity F by at most 2·√(F - F²) times as much.
+    least = np.clip(value.value - 3 * value.standard_error - residual, 0.5, 1)
+    moved = branches.distance * min(2 * math.sqrt(least - least**2) + branches.distance, 1)
+    slack, residual = slack + moved, residual + moved
+    value = replace(value, residual=residual)
     if value.is_unbiased:
         return Findings([value])
     lower, upper = (estimate(populations + side * residuals) for side in (-1, 1))

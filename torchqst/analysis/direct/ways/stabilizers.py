@@ -34,6 +34,8 @@ _LISTED_RANK = 12
 _SOLVED_SITES = 8000
 # With readout error, a test keeps a number for each value of the parities that are open at a site.
 _MOST_OPEN = 6
+# A sum of tests may read this many outcomes of sites, and all of them this many times more.
+_WORK, _PASSES = 2e7, 8
 # An axis this close to a letter counts as that letter, and the difference as a residual.
 _SAME_AXIS = 1e-5
 
@@ -151,12 +153,16 @@ class _Parities:
         """The total, and the mean and the variance of each of its terms."""
         data, terms, touched = self._data, [], 0
         shares, heaviest = np.zeros(len(data)), np.zeros(data.povm.settings)
+        matches, lengths = [], np.diff(self._starts)[self._used]
+        work = _WORK + _PASSES * data.outcomes.size
         for test in tests:
-            places, sites, letters = self._matching(test)
-            if not len(places):
+            matches.append(match := self._matching(test))
+            work -= lengths[match[0]].sum() * len(match[1])
+            if not len(match[0]) or work < 0:
                 return None
+        for test, (places, sites, letters) in zip(tests, matches, strict=True):
             settings, bases = self._used[places], self._choices[places][:, sites]
-            sizes = self._starts[settings + 1] - self._starts[settings]
+            sizes = lengths[places]
             rows = np.arange(sizes.sum()) + np.repeat(
                 self._starts[settings + 1] - sizes.cumsum(), sizes
             )
