@@ -34,6 +34,8 @@ _LISTED_RANK = 12
 _SOLVED_SITES = 8000
 # With readout error, a test keeps a number for each value of the parities that are open at a site.
 _MOST_OPEN = 6
+# A sum of tests may read this many outcomes of sites, and all of them this many times more.
+_WORK, _PASSES = 2e7, 8
 # An axis this close to a letter counts as that letter, and the difference as a residual.
 _SAME_AXIS = 1e-5
 
@@ -151,12 +153,16 @@ class _Parities:
         """The total, and the mean and the variance of each of its terms."""
         data, terms, touched = self._data, [], 0
         shares, heaviest = np.zeros(len(data)), np.zeros(data.povm.settings)
+        matches, lengths = [], np.diff(self._starts)[self._used]
+        work = _WORK + _PASSES * data.outcomes.size
         for test in tests:
-            places, sites, letters = self._matching(test)
-            if not len(places):
+            matches.append(match := self._matching(test))
+            work -= lengths[match[0]].sum() * len(match[1])
+            if not len(match[0]) or work < 0:
                 return None
+        for test, (places, sites, letters) in zip(tests, matches, strict=True):
             settings, bases = self._used[places], self._choices[places][:, sites]
-            sizes = self._starts[settings + 1] - self._starts[settings]
+            sizes = lengths[places]
             rows = np.arange(sizes.sum()) + np.repeat(
                 self._starts[settings + 1] - sizes.cumsum(), sizes
             )
@@ -168,15 +174,16 @@ class _Parities:
                 return None
             counts = data.counts[rows]
             shots, passed = counts.sum(), passed * weight
-            shares[rows] += passed / shots
+            mean = counts @ passed / shots
+            shares[rows] += (passed - mean) / shots
             reach = np.log(self._largest[sites, bases, letters]).sum(1).clip(max=100)
             heaviest[settings] += weight * np.exp(reach) / shots
-            mean = counts @ passed / shots
             terms.append((mean, counts @ (passed - mean) ** 2 / shots / max(shots - 1, 1)))
             touched += len(sites)
         residual = self.group.distance + weight * touched * self._error
         means, variances = np.array(terms).T
-        return replace(add_up(data, shares, heaviest.max()), residual=residual), means, variances
+        total = add_up(data, shares, heaviest.max())
+        return replace(total, value=float(means.sum()), residual=residual), means, variances
 
     def _matching(self, test: Iterable[Pauli]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The places in `_used` that measure a test, its sites, and its letters there."""
