@@ -230,7 +230,7 @@ def test_randommeas_conventions(tmp_path):
         assert np.array_equal(read.outcomes, expected.outcomes)
         assert np.array_equal(read.setting, expected.setting)
         assert np.array_equal(read.povm.effects, povm.effects)
-    with pytest.raises(InputError, match=r"randommeas_flipped.*randommeas_bits"):
+    with pytest.raises(InputError, match=r"randommeas_bits.*randommeas_flipped"):
         read_measurements(path)
 
 

@@ -199,8 +199,8 @@ class _Reading:
             del source
             if isinstance(rows, Table):
                 rows.notes = (format.name, *rows.notes)
-                file = {"file": Column.constant(name, len(rows))}
                 found = lay_out(rows, self.options)
+                file = {"file": Column.constant(name, len(found.table))}
                 found = replace(found, table=found.table.with_columns(file | found.table.columns))
                 return _with_named_basis(found, path) if by_name else found
             if isinstance(rows, Counts):

@@ -204,8 +204,9 @@ class _Search:
         if len(sizes) > 1:
             data = [key for key in data if not is_letters(columns[key])]
             sizes = {len(columns[key]) for key in data}
-        indexed = len(indices) == 1 and len(columns) > 1 and bases
-        if len(indices) > 1 or not (len(data) > 1 or indexed):
+        # Under other names, lists as long as that of the bases are columns too.
+        beside = bases and sum(len(cells) in sizes for cells in columns.values()) > 1
+        if len(indices) > 1 or not (len(data) > 1 or beside):
             return []
         if len(sizes) != 1:
             if not set(bases) & set(data) or any(pairs(v) for _, v in items):
@@ -271,7 +272,7 @@ class _Search:
         name, first = path[-1] if path else "", node[0]
         shots = words.suggests(name, "outcome") or name in ("shots", "measurements")
         if basis is not None and (chosen or shots):
-            n = len(words.basis_letters(basis))
+            n = words.width(basis)
             numbers = is_scalar(first) and not isinstance(first, str)
             if numbers and len(node) == 2 ** min(n, 62) and not shots:
                 self.notes.append(words.IN_ORDER)

@@ -15,13 +15,14 @@ from torchqst.errors import InputError, listed
 from torchqst.io.options import ROLES, Options
 from torchqst.io.source import option, shown
 from torchqst.io.tables.layout import Layout
+from torchqst.io.tables.sample import Sample
 from torchqst.io.tables.wide import lengthen
 from torchqst.io.text import words
 from torchqst.io.text.labels import find_column
 from torchqst.io.text.table import Column, Table, is_unnamed
 
 _AMOUNTS = ("count", "probability", "expectation")
-_SAMPLED_ROWS = 20_000
+_ONE_QUBIT = re.compile(r"(qubit|site|ion|wire|q)_?\d+")
 
 
 def lay_out(table: Table, options: Options) -> Layout:
@@ -31,7 +32,10 @@ def lay_out(table: Table, options: Options) -> Layout:
     search.by_name()
     search.basis()
     search.outcome()
-    search.amount()
+    if search.found.get("outcome"):
+        search.count()
+    else:
+        search.expectation()
     search.extras()
     found = {role: names for role, names in search.found.items() if names}
     roles = {role: search.cells(role) for role in found}
@@ -85,15 +89,15 @@ class _Search:
 
     def _ask(self, finding: str, role: str, name: str, rest: str = "") -> InputError:
         example = list(self.columns).index(name) if is_unnamed(name) else name
-        return self.table.error(
-            f"{finding}. Say which column holds it, as in {option('columns', {role: example})}{rest}."
-        )
+        key = option("columns", {role: example})
+        return self.table.error(f"{finding}. Say which column holds it, as in {key}{rest}.")
 
     def _width(self) -> int | None:
-        if not self.found.get("basis"):
-            return None
-        first = " ".join(self.columns[name][0] for name in self.found["basis"])
-        return len(words.letters_by_site(first) or words.basis_letters(first))
+        """The number of sites, as the first row's basis or projector shows it."""
+        if names := self.found.get("basis"):
+            return words.width(" ".join(self.columns[name][0] for name in names))
+        first = "".join(self.columns[name][0] for name in self.found.get("outcome", []))
+        return len(re.findall("[A-Z]", first)) if words.is_projector(first) else None
 
     def by_name(self) -> None:
         for role in ROLES:
@@ -135,7 +139,7 @@ class _Search:
             sites = [name for name in sites if words.mostly(_is_bit, self.columns[name].values)]
         letters = [name for name in sites if name in whole] if n is None else []
         family = _largest_family([name for name in sites if not is_unnamed(name)])
-        for names in (family, letters, sites if n else []):
+        for names in (family, letters, sites if n and not whole else []):
             if len(names) > 1 and n in (None, len(names)) and (names is letters or not named):
                 self.found["outcome"] = _in_order(names)
                 return None
@@ -151,92 +155,46 @@ class _Search:
                     f"{listed(list(map(shown, names)))} may each be the basis", "basis", names[-1]
                 )
 
-    def amount(self) -> None:
+    def expectation(self) -> None:
+        """A table without outcomes holds expectation values, or cannot be read."""
         numbers = self.free(words.is_number)
-        if not self.found.get("outcome"):
-            if not self.found.get("expectation") and self.found.get("basis"):
-                within = [
-                    n
-                    for n in numbers
-                    if any(re.match(r"-|0[.,]\d", c) for c in self.columns[n].values[:999])
-                ]
-                named = [name for name in numbers if words.suggests(name, "expectation")]
-                self._choose("expectation", named or (within if len(numbers) == 1 else []))
-            if not (self.found.get("expectation") and self.found.get("basis")):
-                role = "basis" if self.found.get("expectation") else "outcome"
-                there = listed(list(map(shown, self.columns)), 12)
-                example = next(iter(self.free() or self.columns))
-                raise self._ask(f"no column is clearly the {role}, of {there}", role, example)
+        if not self.found.get("expectation") and self.found.get("basis"):
+            named = [name for name in numbers if words.suggests(name, "expectation")]
+            alone = len(numbers) == 1 and words.has_fractions(self.columns[numbers[0]].values)
+            self._choose("expectation", named or (numbers if alone else []))
+        if not (self.found.get("expectation") and self.found.get("basis")):
+            role = "basis" if self.found.get("expectation") else "outcome"
+            there = listed(list(map(shown, self.columns)), 12)
+            example = next(iter(self.free() or self.columns))
+            raise self._ask(f"no column is clearly the {role}, of {there}", role, example)
+
+    def count(self) -> None:
+        """Counts under another name must not be read as one shot a row, nor a label as counts."""
+        if any(role in self.found for role in _AMOUNTS) or not self.free():
             return
-        if any(role in self.found for role in _AMOUNTS):
-            return
-        first = np.arange(min(len(self.table), _SAMPLED_ROWS))
-        sample = {name: column.take(first) for name, column in self.columns.items()}
-        setting = _rows([sample[name] for name in self.found.get("basis", [])], len(first))
-        cell = _rows([setting, *(sample[name] for name in self.found["outcome"])], len(first))
-        numbers = [name for name in numbers if not _is_index(sample[name])]
-        # A table of counts has one row for each outcome of each experiment. Single shots repeat.
-        labels = [sample[name] for name in self.free() if name not in numbers]
-        repeats = len(_rows([cell, *labels], len(first)).values) < len(first)
-        varying = [n for n in numbers if _distinct(setting, sample[n]) > len(setting.values)]
+        for name in self.free():
+            misspelt = difflib.get_close_matches(words.plain(name), ["count", "counts"], 1, 0.7)
+            if misspelt and not words.is_known(name):
+                raise self._no_count(name)
+        sample = Sample(self.table, self.found.get("basis", []), self.found["outcome"], self.free())
+        numbers = [name for name in self.free(words.is_number) if sample.may_weigh(name)]
         for role in ("count", "probability"):
             named = [name for name in numbers if words.suggests(name, role)]
+            clear = [name for name in named if sample.are_counts(name)]
+            self._choose(role, clear)
+            if clear:
+                return
             for name in named:
-                alike = len(
-                    _rows([cell, *labels, *(sample[n] for n in numbers)], len(first)).values
-                )
-                # Shots that repeat under their total, or counts that happen to be equal.
-                if (name not in varying and not repeats and not self._is_total(name, setting)) or (
-                    name in varying and 2 * alike < len(first)
-                ):
+                if not sample.is_total(name, self._width()):
                     raise self._no_count(name)
-            self._choose(role, [name for name in named if name in varying])
-            if role in self.found:
-                return
-        self._unnamed_count(numbers, varying, repeats, len(setting.values), sample)
-
-    def _is_total(self, name: str, setting: Column) -> bool:
-        """Whether a column holds the number of sites, or of the rows of the file or a setting."""
-        rows = np.bincount(setting.codes)[setting.codes[0]]
-        first = " ".join(self.columns[name][0] for name in self.found["outcome"])
-        n = self._width() or len(first.replace(" ", ""))
-        return self.columns[name][0] in map(str, (n, len(self.table), rows))
-
-    def _unnamed_count(
-        self,
-        numbers: list[str],
-        varying: list[str],
-        repeats: bool,
-        settings: int,
-        sample: dict[str, Column],
-    ) -> None:
-        """Counts under an unknown name must not be read as one shot a row."""
-        for name in self.free():
-            if difflib.get_close_matches(words.plain(name), ["count", "counts"], 1, 0.7):
-                raise self._no_count(name)
-        unnamed = [name for name in numbers if is_unnamed(name)]
-        if len(unnamed) == 1 and unnamed == numbers == list(self.columns)[-1:] and not repeats:
-            self.found["count"] = unnamed
-            return
-        rows, n = len(next(iter(sample.values()))), self._width()
-        for name in dict.fromkeys(varying + unnamed):
-            column = sample[name]
-            whole = all(re.fullmatch(r"\d{1,15}([.,]0*)?", cell) for cell in column.values)
-            if _ascends(column) and name not in unnamed:
-                continue
-            # Single shots would repeat, if nearly every outcome has a row.
-            full = rows >= 8 and (n is None or settings * 2 ** min(n, 62) <= 2 * rows)
-            if not repeats and full and n is not None and varying == [name]:
-                self.found["count"] = [name]
-                return
-            parts = [
-                self.columns[n].take(np.arange(rows))
-                for n in self.found.get("basis", []) + self.found["outcome"]
-            ]
-            distinct = len(_rows([*parts, column], rows).values)
-            like_counts = not repeats or (distinct > 0.8 * rows and column.values != ["0", "1"])
-            if like_counts and (whole or name in unnamed or (full and not repeats)):
-                raise self._no_count(name)
+        suspects = [name for name in numbers if not words.is_known(name) and sample.like_counts(name)]
+        last = list(self.columns)[-1]
+        if suspects and (suspects != [last] or not is_unnamed(last) or len(self.free()) > 1):
+            varied = [name for name in suspects if sample.are_counts(name)]
+            if len(varied) != 1 or not sample.is_full(self._width()):
+                raise self._no_count((varied or suspects)[0])
+            suspects = varied
+        self._choose("count", suspects)
 
     def _no_count(self, name: str) -> InputError:
         return self._ask(
@@ -247,29 +205,23 @@ class _Search:
         )
 
     def extras(self) -> None:
+        """The shots or errors behind fractions, the exposure of projectors, and the sites."""
         if not self.found.get("count") and any(self.found.get(role) for role in _AMOUNTS):
             self._optional("shots")
             self._optional("error")
-        elif self.found.get("count"):
-            # Counts may turn out to be frequencies, which need their shots.
-            cells = self.cells("count").values
-            if any(re.fullmatch(r"0?[.,]\d*[1-9]\d*", cell) for cell in cells[:999]):
-                self._optional("shots")
-        if self.found.get("outcome") and words.mostly(
-            words.is_projector, self.cells("outcome").values
-        ):
+        elif self.found.get("count") and words.has_fractions(self.cells("count").values):
+            self._optional("shots")
+        outcome = self.found.get("outcome")
+        if outcome and words.mostly(words.is_projector, self.columns[outcome[0]].values):
             self._optional("exposure")
-        if "sites" not in self.found and (n := self._width()):
+        if "sites" in self.found or not (n := self._width()):
+            return
+        family = _largest_family(self.free(str.isdecimal))
+        if len(family) == n and _ONE_QUBIT.fullmatch(words.plain(family[0])):
+            self.found["sites"] = _in_order(family)
+        else:
             lists = [name for name in self.free() if words.suggests(name, "sites")]
-            family = _largest_family(self.free(str.isdecimal))
-            if len(family) == n and re.fullmatch(
-                r"(qubit|site|ion|wire|q)_?\d+", words.plain(family[0])
-            ):
-                self.found["sites"] = _in_order(family)
-            else:
-                self._choose(
-                    "sites", [name for name in lists if _lists_sites(self.columns[name], n)]
-                )
+            self._choose("sites", [name for name in lists if _lists_sites(self.columns[name], n)])
 
     def _optional(self, role: str) -> None:
         if role not in self.found:
@@ -314,25 +266,3 @@ def _in_order(names: list[str]) -> list[str]:
     return sorted(names, key=lambda name: words.numbered(name) or ("", 0))
 
 
-def _rows(columns: list[Column], rows: int) -> Column:
-    return Column.join(columns, "\0") if columns else Column.constant("", rows)
-
-
-def _distinct(a: Column, b: Column) -> int:
-    return len(Column.join([a, b], "\0").values)
-
-
-def _numbers(column: Column) -> np.ndarray:
-    plain = [re.sub(r"[^\d.]", "", cell.replace(",", "."))[:30] for cell in column.values]
-    return np.array([float(c) if re.fullmatch(r"\d+\.?\d*", c) else 0 for c in plain])[column.codes]
-
-
-def _ascends(column: Column) -> bool:
-    return bool((np.diff(_numbers(column)) >= 0).all())
-
-
-def _is_index(column: Column) -> bool:
-    """Whether it counts the rows, of the file or of each setting."""
-    values = _numbers(column)
-    steps = (np.diff(values) == 1) | (values[1:] == values[0])
-    return len(values) > 2 and values[0] in (0, 1) and values.max() > 2 and bool(steps.all())

@@ -30,7 +30,7 @@ def lengthen(table: Table, options: Options) -> Table:
         return _by_basis(table) or _by_projector(table) or table
     if "outcome" in stated:
         return table
-    n = len(words.basis_letters(basis.values[0]))
+    n = words.width(basis.values[0])
     named = {name: cell for name in columns if (cell := words.named_outcome(name)) is not None}
     # The columns 0, 1 and 2 are sites if there are three, and q0 or A name no outcomes.
     numbers = sorted(int(name) for name in named if name.isdecimal() and len(name) < 6)
@@ -43,7 +43,7 @@ def lengthen(table: Table, options: Options) -> Table:
         return _melt(table, named, "outcome", "count", "one column an outcome")
     bare = [name for name, c in columns.items() if is_unnamed(name) and c is not basis]
     if len(bare) == 2 ** min(n, 62) == len(columns) - 1:
-        bits = all(re.fullmatch(r"[+-]?[01]?", cell) for cell in columns[bare[0]].values)
+        bits = all(re.fullmatch(r"[+−-]?[01]?", cell) for cell in columns[bare[0]].values)
         if not bits and all(words.mostly(words.is_number, columns[name].values) for name in bare):
             return dense(table, bare)
     return table

@@ -62,8 +62,12 @@ def find_header(text: str, options: Options) -> Header | None:
     head = text[: text.find("\n", _SEARCHED_CHARACTERS) + 1 or 8 * _SEARCHED_CHARACTERS]
     top = list(itertools.islice(lines(head), _MOST_TITLE_LINES))
     own = {str(name).lower() for names in options.columns.values() for name in names}
-    named, bare = [], []
+    named: list[tuple[tuple[int, bool, bool, int], Header]] = []
+    bare = []
     for delimiter in _DELIMITERS:
+        # Cells may hold spaces, so these separate only where nothing else does.
+        if delimiter == " " and any(aligned and known > 1 for (known, aligned, *_), _ in named):
+            break
         with _long_fields():
             rows = [
                 (index, _cells(line.lstrip("# "), delimiter), is_comment(line))

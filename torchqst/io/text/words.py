@@ -94,6 +94,16 @@ def letters_by_site(cell: str) -> list[tuple[str, str]]:
     return re.findall(_ON_SITE, cell) if _SPARSE.fullmatch(cell) else []
 
 
+def width(basis: str) -> int:
+    """The number of sites that a basis lists."""
+    return len(letters_by_site(basis) or basis_letters(basis))
+
+
+def has_fractions(cells: Sequence[str]) -> bool:
+    """Whether some of the first numbers are negative or below 1, as no count is."""
+    return any(re.match(r"[−-]|0?[.,]\d*[1-9]|\d(\.\d*)?[eE]-", cell) for cell in cells[: 5 * _SAMPLED])
+
+
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
