@@ -13,6 +13,7 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.formats import npy_shots, registry
+from torchqst.io.nested.search import read_nested
 from torchqst.io.options import Options
 from torchqst.io.record import POVMSpec, Record, Sites, concatenate_records
 from torchqst.io.source import FilePath, expand_paths, naming, suffixes
@@ -22,7 +23,6 @@ from torchqst.io.tables.layout import Layout
 from torchqst.io.tables.roles import lay_out
 from torchqst.io.text import labels
 from torchqst.io.text.frames import from_frame, is_frame
-from torchqst.io.nested.search import read_nested
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import Counts
 
@@ -80,7 +80,13 @@ def read_measurements(
         >>> read_measurements({"XZ": {"+-": 0.75, "--": 0.25}}, shots=40).counts.tolist()
         [30, 10]
     """
-    said: dict[str, Any] = {"bases": bases, "clbits": clbits, "where": where, "columns": columns, "key": key}
+    said: dict[str, Any] = {
+        "bases": bases,
+        "clbits": clbits,
+        "where": where,
+        "columns": columns,
+        "key": key,
+    }
     said |= {"shots": shots, "reverse": reverse, "endian": endian, "circular": circular}
     reading = _Reading.of(path, format, leaked=leaked, missing=missing, **said)
     endings = {".json", *(suffix for file in reading.files for suffix in suffixes(file)[:1])}

@@ -107,7 +107,9 @@ def label(blocks: list[Block], labels: dict[str, Any]) -> list[Block]:
     return blocks
 
 
-def as_table(blocks: list[Block], place: Callable[[Any, int, Path], str], notes: list[str]) -> Table:
+def as_table(
+    blocks: list[Block], place: Callable[[Any, int, Path], str], notes: list[str]
+) -> Table:
     """`place` says where an entry of an object stands."""
     sizes = np.array(list(map(len, blocks)))
     starts = np.cumsum(sizes) - sizes

@@ -19,7 +19,10 @@ from torchqst.measurement.merging import distinct_rows
 
 def interpret(layout: Layout, options: Options) -> Record:
     """Read the bases, the outcomes and the counts, however they are spelt."""
-    reader, place = _Reader(options, spreadsheet=layout.table.heading is not None), layout.table.place
+    reader, place = (
+        _Reader(options, spreadsheet=layout.table.heading is not None),
+        layout.table.place,
+    )
     basis, outcome = layout.roles.get("basis"), layout.roles.get("outcome")
     if basis is not None:
         basis = spellings.respell_bases(basis, place)
@@ -99,7 +102,9 @@ class _Reader:
         return letters[:, ::-1] if self.options.reverse in ("bases", "both") else letters
 
     def digits(self, outcome: Column, place: Place, width: int | None) -> np.ndarray:
-        digits, note = spellings.parse_outcomes(outcome, place, width, self.options, self.spreadsheet)
+        digits, note = spellings.parse_outcomes(
+            outcome, place, width, self.options, self.spreadsheet
+        )
         self.notes.append(note)
         return digits[:, ::-1] if self.options.reverse in ("outcomes", "both") else digits
 
