@@ -26,6 +26,8 @@ class Run:
     point: int = 0
     #: False where the source does not keep the registers in the circuit's order.
     ordered: bool = True
+    #: How often each row of bits came, if not once.
+    counts: np.ndarray | None = None
 
 
 def tag_of(metadata: Any) -> Mapping[str, Any]:
@@ -108,7 +110,8 @@ def blocks(
         if isinstance(run.shots, Mapping):
             bits, counts = keyed_block(run.shots, f"result {index}", width, chosen)
         else:
-            bits, counts = run.shots, np.ones(len(run.shots), int)
+            bits = run.shots
+            counts = np.ones(len(bits), int) if run.counts is None else run.counts
             if chosen is not None:
                 bits = bits[:, indices("clbits", chosen, bits.shape[1])]
         if len(bits) and (width not in (None, bits.shape[1]) or bits.shape[1] % (base // 2)):

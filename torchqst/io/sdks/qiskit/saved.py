@@ -7,6 +7,7 @@ import base64
 import math
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.io.arrays import parse_npy
-from torchqst.io.sdks.qiskit.runs import Run, registers, sampled, tag_of, unpacked
+from torchqst.io.sdks.qiskit.runs import Run, keyed_block, registers, sampled, tag_of, unpacked
 from torchqst.io.source import check_rows, shown
 from torchqst.io.text.qiskit_keys import parse_keys
 from torchqst.io.text.table import Column
@@ -77,13 +78,13 @@ class _Decoder:
         header, counts = result.get("header") or {}, data["counts"]
         sizes = [(register, _size(size)) for register, size in header.get("creg_sizes", [])]
         _size(sum(size for _, size in sizes))
-        if slots := _size(header.get("memory_slots", 0)):
+        run = Run(counts, registers(sizes), tag_of(header.get("metadata")))
+        # Hex keys do not show how many clbits there are.
+        if counts and (slots := _size(header.get("memory_slots", 0))):
             self._spend(len(counts) * slots // 8)
-            padded = {_padded(key, slots): count for key, count in counts.items()}
-            if len(padded) < len(counts):
-                raise InputError(f"{name} spells one outcome in two ways.")
-            counts = padded
-        return [Run(counts, registers(sizes), tag_of(header.get("metadata")))]
+            bits, repeats = keyed_block(counts, name, slots, None)
+            run = replace(run, shots=bits, counts=repeats)
+        return [run]
 
     def _spend(self, size: int) -> None:
         self._left -= size
@@ -115,7 +116,3 @@ class _Decoder:
 
 def _size(clbits: Any) -> int:
     return validate.integer("the number of clbits", clbits, minimum=0, maximum=_MOST_CLBITS)
-
-
-def _padded(key: Any, size: int) -> Any:
-    return f"{int(key, 16):0{size}b}" if str(key).startswith("0x") else key
