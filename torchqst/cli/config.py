@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from hydra._internal.utils import _locate
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchqst import io, states, validate
 from torchqst.cli import inputs, targets
+from torchqst.cli.extensions import find_target
 from torchqst.cli.hydra.resolvers import register_resolvers
 from torchqst.errors import InputError, Notice
 from torchqst.io.targets import read_target
@@ -32,6 +32,10 @@ def resolve(config: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise _unresolved(error) from None
     assert isinstance(plain, dict)
+    # As [[column, value], ...], a column may have a name that Hydra's grammar has no key for.
+    pairs = (data := plain.get("data")) and isinstance(data, dict) and data.get("where")
+    if isinstance(pairs, list) and all(isinstance(p, list) and len(p) == 2 for p in pairs):
+        plain["data"]["where"] = {str(column): value for column, value in pairs}
     return {str(key): value for key, value in plain.items()}
 
 
@@ -67,10 +71,7 @@ def build(config: Config, group: str, **context: Any) -> Any:
     """Call a group's `_target_` with the group's keys, and with the `context` that it takes."""
     arguments = dict(config[group])
     target = arguments.pop("_target_")
-    try:
-        function = _locate(target)  # get_object would log its error as well as raise it
-    except (ImportError, ValueError, TypeError, AttributeError):
-        raise InputError(f"{group}._target_: {target!r} cannot be imported.") from None
+    function = find_target(f"{group}._target_", target)
     accepted = inspect.signature(function).parameters
     for key in arguments:
         if key not in accepted:
@@ -135,16 +136,21 @@ def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
 
 def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:
     """The state that `target` names, and the warnings about it."""
+    return target_for(config, data.n, data.d)
+
+
+def target_for(config: Config, n: int | None, d: int) -> tuple[State, list[Notice]]:
+    """The same with no data. A file need not be told its `n`."""
     name = str(config["target"])
     source: Path | State = Path(name)
     if (node := targets.named_state(config)) is not None:
-        source = as_mps(_build_state(config | {"state": node, "n": data.n, "d": data.d}))
+        source = as_mps(_build_state(config | {"state": node, "n": n, "d": d}))
     else:
         targets.check_file(name)
     return read_target(
         source,
-        n=data.n,
-        d=data.d,
+        n=n,
+        d=d,
         order=config.get("target_order", "given"),
         conjugate=config.get("target_conjugate", False),
     )

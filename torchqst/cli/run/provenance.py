@@ -6,29 +6,33 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import torch
 
+from torchqst.cli.config import Config
+from torchqst.cli.inputs import data_files
+from torchqst.errors import InputError
 from torchqst.measurement import Counts
 
 _PACKAGES = ("torchqst", "torch", "numpy", "scipy", "lightning", "hydra-core")
 
 
-def hash_data(data: Counts) -> str:
-    """SHA-256 of the counts as read, not as a file spelled them, and of their local effects."""
-    povm = data.povm
-    digest = hashlib.sha256(f"{povm.n} {povm.d} {povm.settings} {povm.base} {len(data)}".encode())
-    for array in (data.setting, data.counts):
-        digest.update(np.ascontiguousarray(array, "<i8").data)
-    digest.update(np.ascontiguousarray(data.outcomes, data.outcomes.dtype.newbyteorder("<")).data)
-    if (local := povm.local) is not None:
-        digest.update(local.choices.astype(local.choices.dtype.newbyteorder("<")).tobytes())
-        # The last digits of an effect differ between machines, and so does the sign of zero.
-        digest.update((local.effects.round(9) + 0j).astype("<c16").tobytes())
-    return digest.hexdigest()
+def hash_input(key: str, value: object) -> str | None:
+    """SHA-256 of the file that a key names or, for several, of their hashes in order."""
+    hashes = list(hash_files(value).values()) if key == "data.path" else [_hash_file(value)]
+    if not hashes or None in hashes:
+        return None
+    return hashes[0] if len(hashes) == 1 else hashlib.sha256(str(hashes).encode()).hexdigest()
 
 
-def hash_file(path: object) -> str | None:
+def hash_files(path: object) -> dict[str, str | None]:
+    """Each file that a `data.path` names, with its SHA-256."""
+    try:
+        return {str(file): _hash_file(file) for file in data_files({"path": path})}
+    except InputError:
+        return {}  # the reader will say what is wrong
+
+
+def _hash_file(path: object) -> str | None:
     """SHA-256 of a file, or None if `path` names none that can be read twice."""
     name = os.path.expanduser(str(path))
     try:
@@ -41,6 +45,8 @@ def hash_file(path: object) -> str | None:
 
 
 def describe(data: Counts, seed: int, device: torch.device, processes: int) -> dict[str, Any]:
+    from torchqst.training.identity import hash_data  # its package imports Lightning
+
     return {
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
         "seed": seed,
@@ -50,3 +56,10 @@ def describe(data: Counts, seed: int, device: torch.device, processes: int) -> d
         "processes": processes,
         "threads": torch.get_num_threads(),
     }
+
+
+def inputs(config: Config) -> dict[str, Any]:
+    """The files, the rows of them and the target, as far as the run has such."""
+    data = config["data"]
+    found = {"files": hash_files(data["path"]), "where": data.get("where")}
+    return {key: value for key, value in (found | {"target": config["target"]}).items() if value}
