@@ -1,6 +1,7 @@
 """Measurements from Amazon Braket's task results: the SDK's objects, or their results.json."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def to_record(results: Any, povm: Settings, qubits: Iterable[int] | None) -> Rec
             )
         column = {qubit: place for place, qubit in enumerate(own)}
         blocks.append((bits[:, [column[qubit] for qubit in chosen]], counts))
-    return join(blocks, measured)
+    return replace(join(blocks, measured), notes=(f"site 0 is qubit {chosen[0]}",))
 
 
 def count_qubits(results: list[Any]) -> int:

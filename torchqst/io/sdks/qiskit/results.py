@@ -56,7 +56,7 @@ def counts_from_qiskit(
     if others:
         raise InputError(
             f"the results are of {len(others) + 1} circuits or parameter values, whose states may "
-            "differ. sweep_from_qiskit gives the counts of each; add up those of the same state."
+            "differ. sweep_from_qiskit gives the counts of each; add up (+) those of one state."
         )
     return first
 

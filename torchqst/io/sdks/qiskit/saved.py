@@ -82,8 +82,8 @@ class _Decoder:
         # Hex keys do not show how many clbits there are.
         if counts and (slots := _size(header.get("memory_slots", 0))):
             self._spend(len(counts) * slots // 8)
-            bits, repeats = keyed_block(counts, name, slots, None)
-            run = replace(run, shots=bits, counts=repeats)
+            rows, repeats = keyed_block(counts, name, slots, None)
+            run = replace(run, shots=rows, counts=repeats)
         return [run]
 
     def _spend(self, size: int) -> None:

@@ -132,6 +132,7 @@ def read_entries(
         record = join(blocks, ["".join(_DEFAULT_BASES[i] for i in choice) for choice in choices])
     else:
         record = join(blocks, LocalPOVM(effects, np.array(choices), name="local bases"))
+    record = replace(record, notes=("site j is the j-th measured qubit",))
     if calibrations:
         confusion = calibration(calibrations, None, measured)
         if len(confusion) != len(choices[0]):
