@@ -35,7 +35,9 @@ def _table(names: list[str], seeds: range = SEEDS, **options: Any) -> None:
     header("state", "true fidelity", "fitted less true", "bond", "warnings", "seconds")
     for name in names:
         drawn = [cases.named(name, seed) for seed in seeds]
-        results, errors, seconds = zip(*(_fit(c, s, **options) for s, c in enumerate(drawn)), strict=True)
+        results, errors, seconds = zip(
+            *(_fit(c, s, **options) for s, c in enumerate(drawn)), strict=True
+        )
         codes = Counter(warning.code for result in results for warning in result.warnings)
         row(
             name,
@@ -47,7 +49,14 @@ def _table(names: list[str], seeds: range = SEEDS, **options: Any) -> None:
         )
         for case, result in zip(drawn, results, strict=True):
             if case.truth is not None:
-                row("", "", f"relative error {result.state.relative_error(case.truth):.3f}", "", "", "")
+                row(
+                    "",
+                    "",
+                    f"relative error {result.state.relative_error(case.truth):.3f}",
+                    "",
+                    "",
+                    "",
+                )
 
 
 def graphs() -> None:
@@ -123,7 +132,9 @@ def ion_purities() -> None:
     fit then show how far each is from a purity that is known.
     """
     folder = Path(os.environ["TORCHQST_DATA"]) / "ions10"
-    header("time", "fit / published", "their estimator / truth, simulated", "fit / truth, simulated")
+    header(
+        "time", "fit / published", "their estimator / truth, simulated", "fit / truth, simulated"
+    )
     for name, known in json.loads((folder / "published.json").read_text()).items():
         data = qst.read_measurements(folder / f"{name}.npz")
         state = qst.reconstruct(data, intervals=False).state
@@ -139,4 +150,6 @@ def ion_purities() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, graphs, circuits, shuffled, out_of_reach, never_silent, measured, ion_purities)
+    run_sections(
+        __doc__, graphs, circuits, shuffled, out_of_reach, never_silent, measured, ion_purities
+    )

@@ -40,6 +40,11 @@ def usable_device(name: str | torch.device) -> torch.device:
     return device
 
 
+def chunk_factor(device: torch.device) -> int:
+    """How many times larger than for a CPU's cache a chunk of work should be on this device."""
+    return 1 if device.type == "cpu" else 32
+
+
 def cores() -> int:
     """The cores that this process may use, under its affinity, its container and Slurm."""
     from joblib import cpu_count

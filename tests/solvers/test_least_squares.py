@@ -7,6 +7,7 @@ import torch
 import torchqst as qst
 from tests import dense
 from tests.solvers.support import codes, configured, finish, fit, sic_shots
+from torchqst.solvers.baselines import product_of_marginals
 from torchqst.solvers.group import Group
 from torchqst.solvers.least_squares.loss import LeastSquares
 from torchqst.solvers.schedules import Constant, Geometric
@@ -126,3 +127,30 @@ def test_twenty_qubits_beat_the_maximally_mixed_state():
 def test_the_cap_on_the_bond_is_reported():
     data = sic_shots(qst.states.random_mps(4, seed=1), 50_000)
     assert "bond_too_small" in codes(fit(data, qst.PGD(bond_cap=2)))
+
+
+@pytest.mark.parametrize("method", [qst.PGD(), qst.PSGD()], ids=["pgd", "psgd"])
+@pytest.mark.parametrize(("n", "shots"), [(14, 3000), (10, 3000)])
+def test_defaults_do_not_lose_to_the_product_of_marginals(method, n, shots):
+    for seed in range(2):
+        truth = qst.states.random_mpdo(n, seed=seed)
+        data = qst.simulate(truth, qst.povms.local_sic(n), shots, seed=seed)
+        found = fit(data, method, max_bond=4, seed=seed)
+        product = product_of_marginals(data, CPU)
+        assert found.state.relative_error(truth) <= product.relative_error(truth) + 1e-9
+
+
+def test_few_shots_of_a_strong_correlation_still_beat_the_product():
+    truth = qst.states.rotate(qst.states.w(3))
+    assert fit(sic_shots(truth, 400), qst.PSGD(), max_bond=4).state.relative_error(truth) < 0.7
+
+
+@pytest.mark.parametrize("method", [qst.PGD, qst.PSGD])
+@pytest.mark.parametrize("init", ["auto", "random"])
+def test_a_bond_beyond_the_chain_changes_nothing(method, init):
+    data = sic_shots(qst.states.w(3), 2000)
+    usable, beyond = (
+        fit(data, method(max_iterations=3), max_bond=bond, init=init) for bond in (4, 1024)
+    )
+    assert beyond.choices == usable.choices
+    assert all(map(torch.equal, beyond.state.cores, usable.state.cores))

@@ -63,7 +63,10 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
 
 def test_the_penalty_has_the_slope_of_its_values():
     data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 100)
-    model, likelihood = Model(Size(uniform(4, 2), 3), 2, CPU), Likelihood(data, CPU, Group(), "double")
+    model, likelihood = (
+        Model(Size(uniform(4, 2), 3), 2, CPU),
+        Likelihood(data, CPU, Group(), "double"),
+    )
     x = random_parameters(model)
     step = 1e-6 * x.flip(0)
     (above, _), (value, gradient), (below, _) = (

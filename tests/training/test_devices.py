@@ -8,6 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import torchqst as qst
+from scripts.benchmarking.operations import Operations, as_on_a_gpu
 from tests import dense
 from tests.cli.support import SMALL, density, run, succeed
 from torchqst import devices
@@ -74,6 +75,7 @@ TRANSFERS += ("__array__", "nonzero", "tensor", "as_tensor", "from_numpy")
 
 @pytest.mark.parametrize("povm", ["sic", "haar"])
 @pytest.mark.parametrize("method", ["pgd", "psgd", "mle"])
+@as_on_a_gpu()
 def test_transfers_to_and_from_the_host_do_not_grow_with_sites_or_rows(method, povm, monkeypatch):
     from_numpy, transfers = torch.from_numpy, []
 
@@ -95,6 +97,21 @@ def test_transfers_to_and_from_the_host_do_not_grow_with_sites_or_rows(method, p
         gradients = getattr(solver.stage, "evaluations", 1) - before
         transfers.append(sum(calls.counts[name] for name in TRANSFERS) / gradients)
     assert 0 < transfers[1] <= 1.5 * transfers[0]
+
+
+@as_on_a_gpu()
+def test_a_pgd_step_makes_one_svd_and_few_operations_a_site():
+    counts = []
+    for n in (20, 60):
+        problem = make_problem(measured("sic", n, 3000), max_bond=4, schedule="constant")
+        solver = qst.PGD().start(problem)
+        solver.step(())
+        with Operations() as seen:
+            solver.step(())
+        assert seen.launches["linalg_svd"] == 1
+        assert seen.waits.total() <= 2
+        counts.append(seen.launches.total())
+    assert 0 < counts[1] - counts[0] < 10 * 40
 
 
 @pytest.mark.parametrize("name", ["svd", "qr", "eigh"])

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchqst import devices
 from torchqst.errors import InputError
 from torchqst.tensor import tangent, trains
 from torchqst.tensor.trains import Train
@@ -27,7 +28,8 @@ class LocalFrame:
 
     def _terms(self, cores: Tensor, most: int | None = None) -> Iterator[Tensor]:
         """F(ρ) as stacked trains (n, settings, bond, d², bond), a chunk of settings at a time."""
-        step = most or max(1, _CHUNK_ENTRIES // cores.numel())
+        entries = _CHUNK_ENTRIES * min(devices.chunk_factor(cores.device), 16)
+        step = most or max(1, entries // cores.numel())
         for start in range(0, len(self._weights), step):
             maps = self._maps[self._sites, self._choices[:, start : start + step]]
             maps[0] *= self._weights[start : start + step, None, None]

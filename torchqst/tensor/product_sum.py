@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchqst import devices
 from torchqst.errors import InputError
 from torchqst.tensor import linalg, trains
 from torchqst.tensor.trains import Train
@@ -85,7 +86,8 @@ class ProductSum:
             self._grams[site] = self._gram(site, example, example)
         if site in self._grams:
             return merged.T @ (self._grams[site] @ merged)
-        parts = example.split(max(1, _CHUNK_ENTRIES // count))
+        entries = _CHUNK_ENTRIES * min(devices.chunk_factor(merged.device), 16)
+        parts = example.split(max(1, entries // count))
         return merged.T @ torch.cat([self._gram(site, part, example) @ merged for part in parts])
 
     def _gram(self, site: int, rows: Tensor, columns: Tensor) -> Tensor:

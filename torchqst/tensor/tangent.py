@@ -6,13 +6,48 @@ With U the train's left-orthogonal cores and V its right-orthogonal ones, a tang
 
 The terms are orthogonal, so the stacked δ (n, bond, site index, bond) are Euclidean coordinates,
 and the sum is a train of twice the bond.
+
+All sites are handled as one batch wherever that is possible, since a GPU pays for each operation
+and waits for the host at each SVD.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.tensor import trains
+from torchqst import devices
+from torchqst.tensor import linalg, trains
 from torchqst.tensor.trains import Train
+
+# A product of two sites' transfer matrices is worth saving an operation up to this many terms.
+_TRANSFER_PRODUCTS = 2**18
+_RESCALE_SITES = 16
+
+
+def _mirror(cores: Tensor) -> Tensor:
+    return cores.flip(0).transpose(-3, -1)
+
+
+def _transfers(cores: Tensor, target: Tensor) -> Tensor | None:
+    """Each site's map (n, terms, pairs, pairs) of the pairs of bonds, if these are few."""
+    n, terms, bond, _, _ = target.shape
+    pairs = cores.shape[1] * bond
+    if terms * pairs**3 > _TRANSFER_PRODUCTS * devices.chunk_factor(target.device):
+        return None
+    return torch.einsum("namb,ntcmd->ntacbd", cores, target).reshape(n, terms, pairs, pairs)
+
+
+def _prefixes(matrices: Tensor) -> Tensor:
+    """Row 0 of the products of the first 0, 1, ..., n - 1 matrices, in about log n steps."""
+    if len(matrices) == 1:
+        first = torch.zeros_like(matrices[..., :1, :])
+        first[..., 0] = 1
+        return first
+    count = len(matrices)
+    if count % 2:
+        matrices = torch.cat([matrices, matrices[-1:]])
+    even = _prefixes(matrices[::2] @ matrices[1::2])
+    return torch.stack([even, even @ matrices[::2]], 1).flatten(0, 1)[:count]
 
 
 def contract(left: Tensor, right: Tensor, target: Tensor) -> Tensor:
@@ -22,6 +57,13 @@ def contract(left: Tensor, right: Tensor, target: Tensor) -> Tensor:
     """
     n, terms, bond, size, _ = target.shape
     own = left.shape[1]
+    forward = _transfers(left, target)
+    if forward is not None:
+        backward = _transfers(_mirror(right), _mirror(target))
+        assert backward is not None
+        ends = _prefixes(torch.cat([forward, backward], 1)).view(n, 2, terms, own, bond)
+        opened = (ends[:, 0] @ target.flatten(3)).view(n, terms, own * size, bond)
+        return (opened @ ends[:, 1].flip(0).mT).sum(1).view(n, own, size, own)
     start = target.new_zeros(terms, own, bond)
     start[:, 0, 0] = 1
     halves, afters = [], [start.mT]
@@ -41,6 +83,9 @@ def contract(left: Tensor, right: Tensor, target: Tensor) -> Tensor:
 
 def overlaps(cores: Tensor, target: Tensor) -> Tensor:
     """The inner product of a stacked train with each term of `target`, shaped as in `contract`."""
+    transfers = _transfers(cores, target)
+    if transfers is not None:
+        return (_prefixes(transfers)[-1] @ transfers[-1])[:, 0, 0]
     _, terms, bond, _, _ = target.shape
     before = target.new_zeros(terms, cores.shape[1], bond)
     before[:, 0, 0] = 1
@@ -49,14 +94,65 @@ def overlaps(cores: Tensor, target: Tensor) -> Tensor:
     return before[:, 0, 0]
 
 
+def _orthogonalize(cores: Tensor, bonds: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """QR sweeps through a stacked train and through its mirror image, as one batch.
+
+    Returns the isometries (2, n, bond, site index, bond), the triangular factors after each site
+    (2, n, bond, bond), each up to a scale, and the log of the train's norm.
+    """
+    n, bond, size, _ = cores.shape
+    sizes = [1, *map(max, bonds, bonds[::-1]), 1]
+    carry = cores.new_ones(2, 1, 1)
+    isometries, factors, scales = [], [], []
+    both = torch.stack([cores, _mirror(cores)], 1)
+    for site, pair in enumerate(both):
+        merged = carry @ pair[:, : sizes[site], :, : sizes[site + 1]].flatten(2)
+        q, carry = linalg.qr(merged.view(2, -1, sizes[site + 1]))
+        if site % _RESCALE_SITES == _RESCALE_SITES - 1 or site == n - 1:
+            scales.append(carry.abs().amax((1, 2), keepdim=True).clamp_min(1e-300))
+            carry = carry / scales[-1]
+        # The last factor is the train's sign.
+        isometries.append(_padded(q * carry if site == n - 1 else q, bond * size, bond))
+        factors.append(_padded(carry, bond, bond))
+    log_norm = torch.stack(scales)[:, 0].log().sum()
+    return torch.stack(isometries, 1).view(2, *cores.shape), torch.stack(factors, 1), log_norm
+
+
+def _padded(matrices: Tensor, rows: int, columns: int) -> Tensor:
+    missing = (0, columns - matrices.shape[-1], 0, rows - matrices.shape[-2])
+    return torch.nn.functional.pad(matrices, missing) if any(missing) else matrices
+
+
+def unit_trace(cores: Tensor) -> Tensor:
+    """`trains.unit_trace` for a stacked train."""
+    # The trace's factors, as matrices of moderate size.
+    factors = cores[:, :, 0] * cores.shape[2] ** 0.25
+    logs = []
+    while True:
+        scales = factors.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+        factors = factors / scales
+        logs.append(scales.flatten())
+        if len(factors) == 1:
+            break
+        paired = len(factors) // 2 * 2
+        factors = torch.cat([factors[:paired:2] @ factors[1:paired:2], factors[paired:]])
+    trace = factors[0, 0, 0]
+    cores = cores * torch.exp(-(torch.cat(logs).log().sum() + trace.abs().log()) / len(cores))
+    cores[0] *= trace.sign()
+    return cores
+
+
 class TangentSpace:
     def __init__(self, train: Train) -> None:
-        right, log_norm = trains.right_orthogonalize(train)
-        left, _ = trains.left_orthogonalize(right)
-        if trains.bond_dims(left) != trains.bond_dims(right):
-            right, _ = trains.right_orthogonalize(left)
-        self.bonds = trains.bond_dims(left)
-        self.left, self.right = trains.stack(left), trains.stack(right)
+        if any(max(a, b) > size * min(a, b) for a, size, b in (core.shape for core in train)):
+            train = trains.round_train(train, None)[0]
+        self.bonds = trains.bond_dims(train)
+        cores = trains.stack(train)
+        live = torch.from_numpy(np.arange(cores.shape[1]) < np.array([1, *self.bonds, 1])[:, None])
+        live = live.to(cores.device)
+        self._mask = live[:-1, :, None, None] & live[1:, None, None]
+        (left, mirrored), _, log_norm = _orthogonalize(cores, self.bonds)
+        self.left, self.right = left * self._mask, (_mirror(mirrored) * self._mask).contiguous()
         #: The coordinates of the train itself.
         self.point = torch.zeros_like(self.left)
         self.point[-1] = self.left[-1] * log_norm.exp()
@@ -82,5 +178,23 @@ class TangentSpace:
 
     def retract(self, delta: Tensor) -> tuple[Train, Tensor]:
         """The tangent vector rounded back to the bonds of the point, and the weight discarded."""
-        train = trains.unstack(self.stacked(delta), [2 * bond for bond in self.bonds])
-        return trains.round_train(train, max(self.bonds, default=1))
+        cores, discarded = self.retract_stacked(delta)
+        return trains.unstack(cores, self.bonds), discarded
+
+    def retract_stacked(self, delta: Tensor) -> tuple[Tensor, Tensor]:
+        """`retract`, to a stacked train. It keeps the leading singular vectors of all cuts at once.
+
+        That takes a single batch of SVDs. The squared error is at most the discarded weight, the
+        sum of the cuts' own, which is also the TT-SVD's bound.
+        """
+        n, bond, size, _ = delta.shape
+        doubled = [2 * own for own in self.bonds]
+        (left, _), (before, after), log_norm = _orthogonalize(self.stacked(delta), doubled)
+        u, s, _ = linalg.svd(before[:-1] @ after[:-1].flip(0).mT)
+        end = torch.eye(2 * bond, bond, dtype=delta.dtype, device=delta.device)[None]
+        bases = torch.cat([end, u[:, :, :bond], end])
+        cores = (bases[:-1].mT @ left.flatten(2)).view(n, bond * size, -1) @ bases[1:]
+        weights = (s / s[:, :1].clamp_min(1e-300)).square()
+        kept = (weights[:, :bond] * self._mask[1:, :, 0, 0]).sum(1)
+        discarded = (1 - kept / weights.sum(1)).clamp_min(0).sum()
+        return cores.view_as(delta) * self._mask * torch.exp(log_norm / n), discarded

@@ -12,7 +12,7 @@ from torchqst.solvers import notices
 from torchqst.solvers.base import Fit, Problem, Scores, Solver
 from torchqst.solvers.baselines import product_of_marginals
 from torchqst.solvers.group import Group
-from torchqst.solvers.initialization import widen
+from torchqst.solvers.initialization import AutoInit, widen
 from torchqst.solvers.least_squares.descent import Descent, DescentOptions
 from torchqst.solvers.least_squares.loss import LeastSquares
 from torchqst.tensor import MPO, PurifiedMPO, trains
@@ -22,6 +22,18 @@ from torchqst.tensor.trains import Train
 _MOST_QUBITS = 300
 # One shot adds an operator of norm 1/M to a step. It must be this many times lighter than ρ.
 _SHOT_MARGIN = 10
+# The best of many epochs often gains one or two standard errors on held-out shots by luck.
+_CLEAR_GAIN = 3.0
+
+
+def is_worth_keeping(held_out_gain: float, fitted_gain: float, parameters: int) -> bool:
+    """Whether a fit is nearer to the state than the product of the one-site states.
+
+    The gains over that product are in standard errors. Few held-out shots cannot show a clear one,
+    and the fitted shots then decide. Fitting p parameters adds as much error as it removes when
+    the signal equals their noise, and it then gains √(p/2) standard errors on those shots.
+    """
+    return held_out_gain > _CLEAR_GAIN or fitted_gain > math.sqrt(parameters / 2)
 
 
 class DescentSolver(Solver):
@@ -95,6 +107,23 @@ class DescentSolver(Solver):
             train = widen(train, bond, rng)
         return trains.unit_trace(train)
 
+    def _gives_way(self, fit: Descent, product: MPO) -> bool:
+        """Whether a default descent should return the product from which it started."""
+        problem = self.problem
+        if not (
+            self.held_out and isinstance(problem.init, AutoInit) and problem.schedule.backtracks
+        ):
+            return False
+        if not fit.best_epoch:
+            return True
+        cores, plain = trains.stack(fit.best), trains.stack(product.to_train())
+        held_out, fitted = (
+            (loss.excess(plain) - loss.excess(cores)) / (loss.standard_error(plain, cores) or 1.0)
+            for loss in (self.held_out, self.loss)
+        )
+        parameters = sum(core.numel() - core.shape[2] ** 2 for core in fit.best)
+        return not is_worth_keeping(held_out, fitted, parameters)
+
     def fit(self) -> Fit:
         latest = self.stage
         assert isinstance(latest, Descent)
@@ -104,12 +133,16 @@ class DescentSolver(Solver):
         if latest.improves_on(chosen, latest.best, latest.best_excess):
             chosen = latest
         final = latest.best if latest.held_out is None else chosen.best
-        if not chosen.best_epoch:
-            final = self._start(data, chosen.bond)
+        validated, iterations = chosen.best, chosen.best_epoch
         product = product_of_marginals(self.loss.data, device)
+        if self._gives_way(chosen, product):
+            final = product_of_marginals(data, device).to_train()
+            validated, iterations = product.to_train(), 0
+        elif not iterations:
+            final = self._start(data, chosen.bond)
         mixed = states.maximally_mixed(data.n, data.d).to(device)
         stacks = [
-            trains.stack(train) for train in (chosen.best, product.to_train(), mixed.to_train())
+            trains.stack(train) for train in (validated, product.to_train(), mixed.to_train())
         ]
         judge = self.held_out or self.loss
         excesses = [judge.excess(cores) for cores in stacks]
@@ -142,7 +175,7 @@ class DescentSolver(Solver):
         return Fit(
             MPO.from_train(final),
             scores,
-            {"max_bond": chosen.bond, "iterations": chosen.best_epoch},
+            {"max_bond": chosen.bond, "iterations": iterations},
             warnings,
-            validation=(MPO.from_train(chosen.best), self.held_out.data) if self.held_out else None,
+            validation=(MPO.from_train(validated), self.held_out.data) if self.held_out else None,
         )

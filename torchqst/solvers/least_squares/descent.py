@@ -74,11 +74,11 @@ class Direction:
         return float(self._delta.square().sum()) / curvature if curvature > 0 else 0.0
 
     def move(self, step_size: float) -> tuple[Train, Tensor]:
-        """The state after a step and TT-rounding, and the weight discarded."""
-        train, discarded = self._space.retract(
+        """The state after a step, rounded and with trace 1, and the weight discarded."""
+        cores, discarded = self._space.retract_stacked(
             self._space.point - step_size / self._unit * self._delta
         )
-        return [back @ core for back, core in zip(self._back, train, strict=True)], discarded
+        return trains.unstack(tangent.unit_trace(self._back @ cores), self._space.bonds), discarded
 
 
 class Descent(Stage):

@@ -32,9 +32,9 @@ class _FullDescent(Descent):
         for _ in range(_HALVINGS):
             if self.options.projection == "exact":
                 moved, self.discarded = self.loss.exact_step(self.train, self.step_size, self.bond)
+                moved = trains.unit_trace(moved)
             else:
                 moved, self.discarded = direction().move(self.step_size)
-            moved = trains.unit_trace(moved)
             excess = self.loss.excess(trains.stack(moved))
             if excess <= self.excess or not self.problem.schedule.backtracks:
                 self.train, self.known_excess = moved, excess

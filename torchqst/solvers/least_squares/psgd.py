@@ -93,10 +93,11 @@ class _StochasticDescent(Descent):
 
         if self.options.projection == "exact":
             moved, discarded = rows.add_to(self.train, -self.step_size * residual, self.bond)
+            moved = trains.unit_trace(moved)
         else:
             direction = Direction(self.train, self.conditioner, self.power, gradient)
             moved, discarded = direction.move(self.step_size)
-        self.train, self.discarded = trains.unit_trace(moved), self.discarded + discarded
+        self.train, self.discarded = moved, self.discarded + discarded
 
     def _best_step(self) -> float:
         """An epoch's batches add up to the gradient, so they take the step that suits it."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from torchqst import devices
 from torchqst.tensor.kernel.gather import TINY
 from torchqst.tensor.kernel.layout import Layout
 from torchqst.tensor.kernel.tables import TableLayout
@@ -17,22 +18,29 @@ _MOST_CODES = 2**14
 _MOST_TABLE_ENTRIES = 2**25
 
 
-def _table_cost(rows: int, n: int, effects: int, bond: int, sites: int) -> float:
-    """Nanoseconds for a value and gradient on one CPU core. Only the ranking matters."""
+def _table_cost(rows: int, n: int, effects: int, bond: int, sites: int, factor: int) -> float:
+    """Nanoseconds for a value and gradient on one CPU core. Only the ranking matters.
+
+    Against its arithmetic, calling an operation costs a device `factor` times as much.
+    """
     blocks, size = -(-n // sites), effects**sites
     if size > _MOST_CODES or blocks * size * bond**2 > _MOST_TABLE_ENTRIES:
         return math.inf
     table = size * bond**2 * (8 + 0.1 * bond)
     # Tables beyond the second-level cache are read more slowly.
     per_row = 12 + 6 * bond + bond**2 * (0.15 if size * bond**2 <= 2**17 else 0.25)
-    return blocks * (table + 60_000) + (blocks - 0.7) * rows * per_row
+    return blocks * (table + 60_000 * factor) + (blocks - 0.7) * rows * per_row
 
 
-def _tree_cost(rows: int, n: int, nodes: Callable[[int], int], size: int, bond: int) -> float:
+def _tree_cost(
+    rows: int, n: int, nodes: Callable[[int], int], size: int, bond: int, factor: int
+) -> float:
     """The same, for trees with `nodes(depth)` nodes at each depth."""
     depths = [*range(n // 2), *range(n - n // 2)]
     levels = sum(
-        nodes(depth) * 0.08 * size * bond**2 + nodes(depth + 1) * size * (12 + bond) + 110_000
+        nodes(depth) * 0.08 * size * bond**2
+        + nodes(depth + 1) * size * (12 + bond)
+        + 110_000 * factor
         for depth in depths
     )
     return levels + rows * (15 + bond)
@@ -106,8 +114,9 @@ class Kernel:
     def _plan(self, bond: int) -> Layout:
         rows, n = self.codes.shape
         _, effects, size = self._scaled.shape
+        factor = devices.chunk_factor(self.vectors.device)
         cost, sites = min(
-            (_table_cost(rows, n, effects, bond, sites), sites)
+            (_table_cost(rows, n, effects, bond, sites, factor), sites)
             for sites in range(1, min(n, 12) + 1)
         )
 
@@ -115,9 +124,9 @@ class Kernel:
             depth = min(depth, 40)
             return int(min(rows, effects**depth, self._settings * self._gain**depth))
 
-        if cost < _tree_cost(rows, n, nodes, size, bond):
+        if cost < _tree_cost(rows, n, nodes, size, bond, factor):
             return TableLayout(self.codes, self._scaled, sites, bond)
-        most = min(rows, chunk_rows(n, size, bond))
+        most = min(rows, chunk_rows(n, size, bond, factor))
         if most not in self._trees:
             self._trees = {most: TreeLayout(self.codes, self._scaled, most)}
         return self._trees[most]

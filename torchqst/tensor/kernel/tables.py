@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchqst import devices
 from torchqst.tensor.kernel.gather import (
     RESCALE_SITES,
     TINY,
@@ -82,9 +83,9 @@ class TableLayout:
         self.rescale_blocks = max(1, RESCALE_SITES // block_sites)
         self.keep = (2 + (bond <= _NARROW_BOND)) * rows * self.blocks * bond <= _CACHED_INDICES
         self.table_rows = steps(self.size * bond, 1, device).view(bond, -1).T.contiguous()
-        most = max(
-            256, min(max(_CHUNK_ROWS, 8 * self.size), _CHUNK_ENTRIES // (self.blocks * bond))
-        )
+        factor = devices.chunk_factor(device)
+        fitting = _CHUNK_ENTRIES * min(factor, 4) // (self.blocks * bond)
+        most = max(256, min(max(_CHUNK_ROWS * factor, 8 * self.size), fitting))
         self.chunks = [
             _Chunk(self._fuse(part, effects), self.size, device)
             for part in np.array_split(codes, -(-rows // most))

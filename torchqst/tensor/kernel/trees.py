@@ -152,10 +152,12 @@ def _mirror(cores: Tensor) -> Tensor:
     return cores.flip(0).transpose(1, 3).contiguous()
 
 
-def chunk_rows(n: int, site_dimension: int, bond: int) -> int:
+def chunk_rows(n: int, site_dimension: int, bond: int, factor: int) -> int:
     """The most rows of a chunk, a power of two so that neighbouring bonds share a layout."""
-    fitting = _CHUNK_ENTRIES // (n * (bond + site_dimension) + site_dimension * bond)
-    return min(_CHUNK_ROWS, 1 << max(8, fitting.bit_length() - 1))
+    fitting = (
+        _CHUNK_ENTRIES * min(factor, 2) // (n * (bond + site_dimension) + site_dimension * bond)
+    )
+    return min(_CHUNK_ROWS * factor, 1 << max(8, fitting.bit_length() - 1))
 
 
 class TreeLayout:

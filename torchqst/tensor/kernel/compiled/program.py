@@ -34,6 +34,8 @@ _FIELDS = (
     *("site", "core", "mirrored"),
     # What the way back needs, in scratch memory; and how many steps before this form its table.
     *("saved", "levels"),
+    # Whether it is the first to rescale.
+    "first",
 )
 _STEP = np.dtype([(name, np.int64) for name in _FIELDS])
 _Array = tuple[int, int, int]
@@ -71,7 +73,7 @@ class Program:
         source, index = self._trie(range(cuts[1]), 1, False), lists[0]
         # Beside the left end's gradients, those of only one trie are needed at a time.
         shared = self._slopes
-        since = cuts[1]
+        since, self.rescales = cuts[1], False
         if len(cuts) > 3:
             places = self._reserve(rows * widest), self._reserve(rows * widest)
             here, there = ((place, place, 0) for place in places)
@@ -80,8 +82,9 @@ class Program:
                 start, stop = cuts[block : block + 2]
                 since += stop - start
                 if since > RESCALE_SITES:
-                    self._add(RESCALE, start, start, *here, saved=self._reserve(rows))
-                    since = stop - start
+                    saved = self._reserve(rows)
+                    self._add(RESCALE, start, start, *here, saved=saved, first=not self.rescales)
+                    since, self.rescales = stop - start, True
                 if block < len(cuts) - 2:
                     if self._cuts[start][1] != self._cuts[stop][1]:
                         self._inner_block(start, stop, here, there, lists[block])
@@ -93,7 +96,6 @@ class Program:
         right = self._trie(range(cuts[-1] - 1, cuts[-2] - 1, -1), 1, True)
         self._add(JOIN, cuts[-2], cuts[-2], *source, *_NOTHING, *right, index, starts=lists[-1])
         self.steps = np.fromiter(chain.from_iterable(self._steps), np.int64).view(_STEP)
-        self.rescales = bool((self.steps["kind"] == RESCALE).any())
         del self._steps, self._levels, self._cuts, self._cores
 
     def _reserve(self, entries: int) -> int:
@@ -123,7 +125,7 @@ class Program:
             target = self._nodes(entries, self._reserve(entries))
             kind, starts = first if site == sites[0] else LEVEL, lists + nodes
             arrays = (*source, *target, *_NOTHING, lists, runs, starts, starts + runs + 1)
-            place = (site, self._cores[site], mirrored, 0, 0)
+            place = (site, self._cores[site], mirrored, 0, 0, 0)
             self._steps.append((kind, nodes, height, *entry, *exit, *arrays, *place))
             source = target
         return source

@@ -61,7 +61,6 @@ def sweep(
     rescale = task in (SCALED_VALUES, LOG_ADJOINT)
     clear(base, 4)
     base[0] = 1
-    fresh = True
     for number in range(len(steps) - 1):
         step = steps[number]
         source, target = at(base, step.source), at(base, step.target)
@@ -74,8 +73,7 @@ def sweep(
         elif step.kind == SPREAD:
             gather(target, source, at(lists, step.index), rows, step.width)
         elif rescale:
-            _rescale(source, at(base, step.saved), at(results, rows), rows, step.width, fresh)
-            fresh = False
+            _rescale(step, base, at(results, rows))
     _join(steps[len(steps) - 1], memory, at(weights, 0), task, at(results, 0))
     if not keep:
         return
@@ -108,13 +106,15 @@ def sweep(
 
 
 @subroutine
-def _rescale(vectors: Any, factors: Any, totals: Any, rows: int, width: int, fresh: bool) -> None:
+def _rescale(step: Any, base: Any, totals: Any) -> None:
     """`totals` (2, rows) has each row's product of factors, and the log of what left that."""
+    vectors, factors = at(base, step.source), at(base, step.saved)
+    rows, width = step.items, step.width
     for row in range(rows):
         factors[row] = absolute_sum(at(vectors, row * width), width)
     for row in range(rows):
         factors[row] = 1 / (TINY if factors[row] < TINY else factors[row])
-    if fresh:
+    if step.first:
         for row in range(rows):
             totals[row], totals[rows + row] = 1.0, 0.0
     for row in range(rows):
