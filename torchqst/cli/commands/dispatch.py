@@ -5,19 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.utils import run_job
-from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
 from torchqst.cli.config import resolve_job, resolve_key
 from torchqst.cli.hydra import overrides
 from torchqst.cli.hydra.command import Command
+from torchqst.cli.hydra.internals import returned
 from torchqst.cli.run.directory import RECORD, SWEEP_RECORD, fresh, removed_if_empty
 from torchqst.cli.run.record import Origin, Record
 from torchqst.cli.run.runner import is_follower, resume_command, run
 from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.cli.sweep.grid import sweep
+from torchqst.cli.sweep.groups import by_group
 from torchqst.errors import InputError
 from torchqst.io.atomic import writing
 
@@ -32,7 +33,8 @@ def dispatch(command: Command) -> None:
         # Resuming a run that has reached its limit can only mean going beyond it.
         limited = isinstance(saved, Record) and saved.status == "limited"
         command.overrides = overrides.inherit(saved.overrides, typed, lift_limits=limited)
-        command.sources, cwd = saved.sources | command.sources, saved.cwd
+        command.add_sources(saved.sources)
+        cwd = saved.cwd
         if command.multirun and not is_sweep:
             raise InputError(f"{source} holds one run and no sweep: leave out -m.")
         command.multirun = is_sweep
@@ -50,15 +52,22 @@ def dispatch(command: Command) -> None:
     # Hydra would ignore a launcher without -m, and so run a cluster's job on its login node.
     launched = hydra.runtime.choices["hydra/launcher"] != "basic"
     resumes_run = source is not None and not command.multirun
-    if command.multirun or ((launched or hydra.mode == RunMode.MULTIRUN) and not resumes_run):
+    grouped = OmegaConf.select(config, "data.by") is not None or "data.by" in command.swept(typed)
+    if command.multirun or (
+        (launched or grouped or hydra.mode == RunMode.MULTIRUN) and not resumes_run
+    ):
         given = {overrides.key_of(override) for override in command.overrides}
         if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
-            raise InputError("a sweep's directory is hydra.sweep.dir, not hydra.run.dir.")
+            cause = "data.by makes a sweep, whose" if grouped else "a sweep's"
+            raise InputError(f"{cause} directory is hydra.sweep.dir, not hydra.run.dir.")
         grid = hydra.sweeper.get("params") or {}
         parameters = [f"{key}={value}" for key, value in grid.items() if key not in given]
         origin = Origin(overrides=command.overrides, sources=command.sources, cwd=cwd)
+        planned = by_group(command, jobs(parameters)) if grouped else jobs(parameters)
         with _directory(command, config, "sweep", source) as directory:
-            sweep(command, config, jobs(parameters), directory, origin)
+            sweep(command, config, planned, directory, origin)
+    elif grouped:
+        raise InputError(f"{source} holds one run, and data.by makes a sweep. Start a new one.")
     elif launched:
         raise InputError(f"a launcher takes a sweep; {source} holds one run. Resume its sweep.")
     else:
@@ -114,21 +123,21 @@ def _run_one(command: Command, composed: DictConfig, source: Path | None) -> Non
     with _directory(command, composed, "run", source) as directory:
         composed.hydra.run.dir = overrides.literal(directory)
         composed.hydra.job.chdir = False
-        callbacks = Callbacks(composed)
+        context = command.configs.context(composed)
+        callbacks = context.callbacks
         callbacks.on_run_start(config=composed, config_name=composed.hydra.job.config_name)
         job = run_job(
             task_function=lambda _: run(config, directory, record=record, signals=signals),
             config=composed,
             job_dir_key="hydra.run.dir",
             job_subdir_key=None,
-            hydra_context=HydraContext(command.hydra.config_loader, callbacks),
+            hydra_context=context,
         )
         callbacks.on_run_end(
             config=composed, config_name=composed.hydra.job.config_name, job_return=job
         )
-        if isinstance(job._return_value, Exception):
-            raise job._return_value
-    print(f"{job.return_value}\nfiles     {directory}")
+        result = returned(job)
+    print(f"{result}\nfiles     {directory}")
     if record.status == "interrupted":
         raise Interrupted(signals.received, f"Continue with {resume_command(directory)}")
     if record.status == "limited":
