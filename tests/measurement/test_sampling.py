@@ -51,13 +51,16 @@ def test_a_long_chain_does_not_underflow(monkeypatch):
 @pytest.mark.parametrize("least", [0, np.inf], ids=["compiled", "torch"])
 def test_negative_probabilities_are_refused_or_clipped(least, monkeypatch):
     monkeypatch.setattr(sampling, "_COMPILED_DRAWS", least)
-    state = MPO.product(np.array([np.diag([0.5, 0.5]), np.diag([-0.2, 1.2])]))
+    state = MPO.product(np.array([np.diag([p, 1 - p]) for p in (0.5, -0.2, 1, 0)]))
     effects = np.array([np.diag([1, 0]), np.diag([0, 1])])
-    povm = LocalPOVM(np.tile(effects, (2, 1, 1, 1, 1)), np.zeros((1, 2), int), name="Z")
+    povm = LocalPOVM(np.tile(effects, (4, 1, 1, 1, 1)), np.zeros((1, 4), int), name="Z")
     arguments = (state, povm.vectors, povm.choices, np.zeros(99, int), np.random.default_rng(0))
     with pytest.raises(qst.InputError, match=r"probability -0\.2"):
         sampling.sample_local(*arguments)
-    assert set(map(tuple, sampling.sample_local(*arguments, clip=True))) == {(0, 1), (1, 1)}
+    assert set(map(tuple, sampling.sample_local(*arguments, clip=True))) == {
+        (0, 1, 0, 1),
+        (1, 1, 0, 1),
+    }
     with pytest.raises(qst.InputError, match=r"probability -0\.1"):
         qst.simulate(state, povm, 10**8)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchqst.devices import in_threads
 from torchqst.errors import InputError
 from torchqst.tensor.mpo import MPO
+from torchqst.tensor.native import COMPILED_SITES
 
 _CHUNK_ENTRIES = 2**18
 # Fewer shots times sites than this are drawn in less time than the compiler takes to load.
@@ -42,6 +43,7 @@ def sample_local(
         rest = traces[0][:, 0] / traces[0][:, 0].norm()
     draw: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
     compiled = device.type == "cpu" and len(setting) * state.n >= _COMPILED_DRAWS
+    compiled &= state.n >= COMPILED_SITES
     if compiled:
         from torchqst.tensor.kernel.compiled.sampling import Sampler
 

@@ -3,7 +3,7 @@
 from llvmlite import ir
 
 from torchqst.tensor.native.runtime import processor
-from torchqst.tensor.native.vectors import Code, Value, primitive
+from torchqst.tensor.native.vectors import Code, Value, equal, primitive
 
 _EACH_FOUR_TIMES = [lane // 4 for lane in range(16)]
 _FOUR_TIMES_OVER = [lane % 4 for lane in range(16)]
@@ -54,18 +54,46 @@ def gemm(
         for total, target in zip(sums, targets, strict=True):
             target.store(total.read())
 
-    entries = _tile_entries(c)
-    done = code.variable(0)
-    for lanes in (lanes for lanes in (64, 32, 16, 4) if 4 * lanes <= entries):
-        with code.range(done.read(), width - (lanes - 1), lanes) as column:
-            start = code.variable(0)
-            if 16 * lanes <= entries:
-                with code.range(0, rows - 4, 8) as first:
-                    tile(first, column, 8, lanes)
-                    start.write(first + 8)
-            with code.range(start.read(), rows, 4) as first:
-                tile(first, column, 4, lanes)
-            done.write(column + lanes)
+    def tiles() -> None:
+        entries = _tile_entries(c)
+        done = code.variable(0)
+        for lanes in (lanes for lanes in (64, 32, 16, 4) if 4 * lanes <= entries):
+            with code.range(done.read(), width - (lanes - 1), lanes) as column:
+                start = code.variable(0)
+                if 16 * lanes <= entries:
+                    with code.range(0, rows - 4, 8) as first:
+                        tile(first, column, 8, lanes)
+                        start.write(first + 8)
+                with code.range(start.read(), rows, 4) as first:
+                    tile(first, column, 4, lanes)
+                done.write(column + lanes)
+
+    # Stacks of 4 × 4 matrices, as in a trie of bond 4, take one vector each.
+    def stack_times_square() -> None:
+        lines = [(b + 4 * k).load(4).pick(_FOUR_TIMES_OVER) for k in range(4)]
+        with code.range(0, rows * 4, 16) as i:
+            square, total = (a + i).load(16), c.zeros(16)
+            for k, line in enumerate(lines):
+                column = square.pick([4 * row + k for row in _EACH_FOUR_TIMES])
+                total = total.plus_product(column, line)
+            (c + i).store(total)
+
+    def transposed_stack_times_stack() -> None:
+        sums = [code.variable(c.zeros(16)) for _ in range(4)]
+        with code.range(0, depth * 4, 16) as i:
+            for k, total in enumerate(sums):
+                column = (a + i + 4 * k).load(4).pick(_EACH_FOUR_TIMES)
+                line = (b + i + 4 * k).load(4).pick(_FOUR_TIMES_OVER)
+                total.write(total.read().plus_product(column, line))
+        result = (sums[0].read() + sums[1].read()) + (sums[2].read() + sums[3].read())
+        c.store(add.compare("!=", 0).choose(result + c.load(16), result))
+
+    kinds = (
+        equal((width, 4), (depth, 4), (rows % 4, 0), (row_step, 4), (depth_step, 1), (add, 0)),
+        equal((width, 4), (rows, 4), (depth % 4, 0), (row_step, 1), (depth_step, 4)),
+    )
+    for case in code.cases(*kinds):
+        (stack_times_square, transposed_stack_times_stack, tiles)[case]()
 
 
 @primitive()

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -11,6 +12,7 @@ from typing import Any, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 
 # Without its runtime, numba cannot allocate arrays, and does not count references to them.
@@ -65,6 +67,8 @@ class Compiled:
             return _jit(signature, cache=True)(copy)
         except Exception:
             # No folder is writable, the disk is full, or a file is damaged. Any other fault recurs.
+            with suppress(OSError, RuntimeError):
+                FunctionCache(copy).flush()
             return _jit(signature)(copy)
 
 

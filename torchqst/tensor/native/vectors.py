@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 from llvmlite import ir
@@ -112,6 +112,13 @@ class Value:
 
 def _raw(value: Value | int) -> Any:
     return value.raw if isinstance(value, Value) else _INDEX(value)
+
+
+def equal(*pairs: tuple[Value, int]) -> Value:
+    """Whether each integer is the number beside it."""
+    tests = [value.compare("==", number) for value, number in pairs]
+    builder = tests[0].builder
+    return Value(builder, reduce(builder.and_, (test.raw for test in tests)))
 
 
 class Code:

@@ -18,7 +18,7 @@ from torchqst.tensor.native.runtime import scratch
 
 # Slabs depend on the problem alone, and their gradients are added in order. So the result is the
 # same for any number of threads. Larger slabs share more work, and smaller ones fit the cache.
-_SLAB_ROWS, _SPLIT_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**13, 2**8
+_SLAB_ROWS, _SPLIT_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**14, 2**8
 # A slab's rows times the sum of the widths. About a third of that many entries are kept.
 _SLAB_ENTRIES = 2**27
 # A second plan is kept, for comparing two fits, unless the rows have more codes than this.

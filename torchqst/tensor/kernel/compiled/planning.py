@@ -33,6 +33,7 @@ def plan_blocks(packing: Packing, size: int, rows: int, nodes: np.ndarray) -> np
     depths, vectors = packing.depths, -(-packing.widths // 16)
     # One vector through one site, forward and back: arithmetic, then moving it about.
     arithmetic = 0.6 * (2 * depths[:-1] * vectors[1:] + depths[1:] * vectors[:-1])
+    arithmetic[(depths[:-1] == 4) & (depths[1:] == 4)] = 2.5
     lines = (packing.widths[:-1] + packing.widths[1:]) / 16
     mixing = _RUN + size * depths[:-1] * vectors[1:] * 3.0
     per_site = np.stack([arithmetic + 5 * lines, mixing])
