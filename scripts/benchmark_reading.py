@@ -44,7 +44,9 @@ def long_chain(folder: Path, n: int, shots: int) -> None:
         qst.write_measurements(path, data)
         baseline = baseline or seconds(partial(np.loadtxt, path, dtype=np.uint8))
         taken = seconds(partial(qst.read_measurements, path, povm=data.povm))
-        print(f"{path.name:10} {path.stat().st_size / 1e6:4.0f} {taken:8.1f} {taken / baseline:6.1f}")
+        print(
+            f"{path.name:10} {path.stat().st_size / 1e6:4.0f} {taken:8.1f} {taken / baseline:6.1f}"
+        )
         path.unlink()
 
 
@@ -70,7 +72,9 @@ def write_shots(path: Path, n: int, rows: int) -> None:
 
 
 def growth(folder: Path, rows: int) -> None:
-    print("\nfile        qubits       rows  µs a row  bytes a row  ten times the rows: time, memory")
+    print(
+        "\nfile        qubits       rows  µs a row  bytes a row  ten times the rows: time, memory"
+    )
     for name, n, share in (
         ("shots.txt", 4, 1),
         ("shots.csv", 4, 1),

@@ -42,7 +42,10 @@ def error(data, **options):
 @pytest.mark.parametrize("solver", ["mle", "pgd"])
 def test_expectation_values_give_the_state(solver):
     rng, shots = np.random.default_rng(0), 40_000
-    means = {s: 2 * rng.binomial(shots, (1 + expectation(s)) / 2) / shots - 1 for s in strings("IXYZ")[1:]}
+    means = {
+        s: 2 * rng.binomial(shots, (1 + expectation(s)) / 2) / shots - 1
+        for s in strings("IXYZ")[1:]
+    }
     data = qst.read_measurements(means | {"II": 1.0}, shots=shots)
     assert not data.notices and error(data, solver=solver) < 0.025
 
@@ -87,7 +90,9 @@ def coarse_measurements():
     ]
 
 
-@pytest.mark.parametrize(("povm", "expected"), coarse_measurements(), ids=["parities", "projectors"])
+@pytest.mark.parametrize(
+    ("povm", "expected"), coarse_measurements(), ids=["parities", "projectors"]
+)
 def test_coarse_measurements_against_dense_matrices(tmp_path, povm, expected):
     setting, outcome = np.indices(expected.shape).reshape(2, -1)
     rows, cores = povm.rows(setting, outcome[:, None], CPU), trains.stack(STATE.to_train())
@@ -96,12 +101,16 @@ def test_coarse_measurements_against_dense_matrices(tmp_path, povm, expected):
     weights = torch.rand(len(setting), dtype=torch.float64, generator=generator)
     step = 1e-6 * torch.randn(cores.shape, dtype=torch.float64, generator=generator)
     change = weights @ (rows.log_values(cores + step) - rows.log_values(cores - step)) / 2
-    assert float((rows.log_likelihood(cores, weights)[1] * step).sum()) == pytest.approx(float(change))
+    assert float((rows.log_likelihood(cores, weights)[1] * step).sum()) == pytest.approx(
+        float(change)
+    )
     data = qst.simulate(STATE, povm, 300_000)
     frequencies = data.counts / data.setting_shots[data.setting]
     assert abs(frequencies - expected[data.setting, data.outcomes[:, 0]]).max() < 0.02
     one_site = [dense.partial_trace(RHO, [site]) for site in range(2)]
-    assert np.allclose(povm.marginals(data.setting, data.outcomes, data.counts), one_site, atol=0.03)
+    assert np.allclose(
+        povm.marginals(data.setting, data.outcomes, data.counts), one_site, atol=0.03
+    )
     qst.write_measurements(tmp_path / "a.npz", data)
     again = qst.read_measurements(tmp_path / "a.npz")
     assert np.array_equal((again + data).counts, 2 * data.counts)
@@ -131,11 +140,18 @@ def test_unmeasured_sites_with_readout_error(tmp_path, suffix):
     ],
 )
 def test_ways_to_name_the_measured_sites(tmp_path, content):
-    assert tally(qst.read_measurements(saved(tmp_path, content))) == {("XZI", "010"): 3, ("IZY", "001"): 4}
+    assert tally(qst.read_measurements(saved(tmp_path, content))) == {
+        ("XZI", "010"): 3,
+        ("IZY", "001"): 4,
+    }
 
 
 def test_probabilities(tmp_path):
-    for rows in ("p\nXZ,01,0.333\nXZ,11,0.667", "population (%)\nXZ,01,33.3\nXZ,11,66.7", "freq\nXZ,01,33.3%\nXZ,11,66.7%"):
+    for rows in (
+        "p\nXZ,01,0.333\nXZ,11,0.667",
+        "population (%)\nXZ,01,33.3\nXZ,11,66.7",
+        "freq\nXZ,01,33.3%\nXZ,11,66.7%",
+    ):
         data = qst.read_measurements(saved(tmp_path, "basis,outcome," + rows), shots=30)
         assert data.counts.tolist() == [10, 20] and not data.notices
     for given, message in (

@@ -70,7 +70,11 @@ def test_nothing_is_evaluated(tmp_path):
     mark = tmp_path / "mark"
     call = f"open('{mark}', 'w').write('x')"
     formula = as_workbook({"a": [ROWS[0], ["XZ", "01", "=1+2"]]})
-    for content in (f"{{'XZ': {{'01': {call}}}}}", f"basis,counts\nXZ,\"{{'01': {call}}}\"\n", formula):
+    for content in (
+        f"{{'XZ': {{'01': {call}}}}}",
+        f"basis,counts\nXZ,\"{{'01': {call}}}\"\n",
+        formula,
+    ):
         with pytest.raises(qst.InputError):
             qst.read_measurements(saved(tmp_path, content))
     assert not mark.exists()

@@ -9,8 +9,6 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 
-import numpy as np
-
 from torchqst.errors import InputError, listed
 from torchqst.io.options import ROLES, Options
 from torchqst.io.source import option, shown
@@ -187,7 +185,9 @@ class _Search:
             for name in named:
                 if not sample.is_total(name, self._width()):
                     raise self._no_count(name)
-        suspects = [name for name in numbers if not words.is_known(name) and sample.like_counts(name)]
+        suspects = [
+            name for name in numbers if not words.is_known(name) and sample.like_counts(name)
+        ]
         last = list(self.columns)[-1]
         if suspects and (suspects != [last] or not is_unnamed(last) or len(self.free()) > 1):
             varied = [name for name in suspects if sample.are_counts(name)]
@@ -264,5 +264,3 @@ def _in_order(names: list[str]) -> list[str]:
     if _largest_family(names) != names:
         return names
     return sorted(names, key=lambda name: words.numbered(name) or ("", 0))
-
-

@@ -83,4 +83,6 @@ class Sample:
         if self._repeats(name):
             varied = len(column.values) > 4 and self._distinct(self._cell, column) > 0.8 * self.rows
             return whole and varied and not ascends
-        return is_unnamed(name) or self.rows < _FEW or (not ascends and (whole or values.max() <= 1))
+        return (
+            is_unnamed(name) or self.rows < _FEW or (not ascends and (whole or values.max() <= 1))
+        )

@@ -101,7 +101,9 @@ def width(basis: str) -> int:
 
 def has_fractions(cells: Sequence[str]) -> bool:
     """Whether some of the first numbers are negative or below 1, as no count is."""
-    return any(re.match(r"[−-]|0?[.,]\d*[1-9]|\d(\.\d*)?[eE]-", cell) for cell in cells[: 5 * _SAMPLED])
+    return any(
+        re.match(r"[−-]|0?[.,]\d*[1-9]|\d(\.\d*)?[eE]-", cell) for cell in cells[: 5 * _SAMPLED]
+    )
 
 
 def is_number(cell: str) -> bool:
