@@ -106,9 +106,9 @@ def _disagreements(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> lis
         # by their bases at the other end of the chain, which is where the outcomes then belong.
         mirrored = np.hstack([povm.choices[:, window], povm.choices[:, ::-1][:, window]])
         _, example, group = np.unique(joint_bases(mirrored), return_index=True, return_inverse=True)
-        if len(example) < povm.settings:
-            if (test := agreement(add_rows(table, group), kind[example])) is not None:
-                found.append(_Finding(window, test, None))
+        merged = len(example) < povm.settings
+        if merged and (test := agreement(add_rows(table, group), kind[example])) is not None:
+            found.append(_Finding(window, test, None))
     return [one for one in found if one.test.p_value * len(found) < FALSE_ALARMS]
 
 

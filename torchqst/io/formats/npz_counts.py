@@ -59,6 +59,7 @@ class NPZ:
 def _specified(archive: Archive, options: Options) -> Record:
     """The arrays of docs/formats.md."""
     outcomes, setting, notes = archive["outcomes"], archive.get("setting"), []
+    shape = outcomes.shape
     if outcomes.ndim == 3 and setting is None and outcomes.size:
         setting = np.repeat(np.arange(len(outcomes)), outcomes.shape[1])
         outcomes = outcomes.reshape(len(setting), -1)
@@ -71,14 +72,8 @@ def _specified(archive: Archive, options: Options) -> Record:
     if outcomes.dtype.kind in "if" and outcomes.min() == -1 and (abs(outcomes) == 1).all():
         outcomes, notes = (outcomes < 0).astype(np.uint8), ["eigenvalue +1 as outcome 0"]
     povm = _measurement(archive, outcomes.shape[1])
-    if (
-        povm is not None
-        and archive["outcomes"].ndim == 3
-        and povm.settings != len(archive["outcomes"])
-    ):
-        raise InputError(
-            f"'outcomes' has shape {archive['outcomes'].shape}, but there are {povm.settings} settings."
-        )
+    if povm is not None and len(shape) == 3 and povm.settings != shape[0]:
+        raise InputError(f"'outcomes' has shape {shape}, but there are {povm.settings} settings.")
     columns = {} if "global_kind" in archive else _further(archive, len(outcomes))
     counts = _counts(archive, columns, outcomes, setting, options, notes)
     if povm is not None and povm.settings > 1 and setting is None:

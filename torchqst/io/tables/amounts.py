@@ -109,8 +109,8 @@ def _from_probabilities(
     if (odd := (abs(totals - experiments) > slack)[setting]).any():
         row = int(odd.argmax())
         raise InputError(
-            f"{place(row)}: the probabilities of this setting add up to {totals[setting[row]]:.6g}, "
-            "not to 1. Every outcome that was seen needs its row."
+            f"{place(row)}: the probabilities of this setting add up to "
+            f"{totals[setting[row]]:.6g}, not to 1. Every outcome that was seen needs its row."
         )
     shots = shots_of(layout, options, "probabilities")
     exact = values.clip(0) * shots

@@ -75,7 +75,8 @@ def ask_about_missing(layout: Layout) -> InputError:
     return InputError(
         f"{layout.table.place(0)}: some projectors have no row, and the file does not say why. If "
         f"they were not measured, as with the usual 16 of two photons, pass "
-        f"{option('missing', 'unmeasured')}. If they were, and never clicked, pass data.missing=zero."
+        f"{option('missing', 'unmeasured')}. If they were, and never clicked, pass "
+        "data.missing=zero."
     )
 
 

@@ -195,9 +195,9 @@ class _Reader:
             and "count" in layout.roles
             and _varies(coarse.exposures(layout), setting)
         )
-        if options.missing is None and (are_projectors or timed):
-            if coarse.is_partial(choices[setting], outcomes.clip(0, 1)):
-                raise coarse.ask_about_missing(layout)
+        unsaid = options.missing is None and (are_projectors or timed)
+        if unsaid and coarse.is_partial(choices[setting], outcomes.clip(0, 1)):
+            raise coarse.ask_about_missing(layout)
         if options.missing == "unmeasured" or timed:
             return coarse.projectors(layout, choices[setting], outcomes, options)
         found = amounts.read_counts(layout, setting, options)

@@ -147,11 +147,12 @@ class _Search:
     def _check_joined_basis(self) -> None:
         """Two columns of letters may be a preparation and a measurement, and no two sites."""
         names, outcome = self.found.get("basis", []), self.found.get("outcome", [])
-        if len(names) > 1 and len(outcome) == 1:
-            if max(map(len, self.columns[outcome[0]].values)) < len(names):
-                raise self._ask(
-                    f"{listed(list(map(shown, names)))} may each be the basis", "basis", names[-1]
-                )
+        if len(names) < 2 or len(outcome) != 1:
+            return
+        if max(map(len, self.columns[outcome[0]].values)) < len(names):
+            raise self._ask(
+                f"{listed(list(map(shown, names)))} may each be the basis", "basis", names[-1]
+            )
 
     def expectation(self) -> None:
         """A table without outcomes holds expectation values, or cannot be read."""

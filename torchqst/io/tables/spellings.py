@@ -103,8 +103,8 @@ def respell_outcomes(column: Column, place: Place, options: Options, signed: boo
         odd = [other for *_, other in _SIGN.findall(cell) if other]
         if odd and not (options.leaked and set(odd) == {"2"}):
             raise InputError(
-                f"{column.places(place)(index)}: outcome {shown(cell)} contains {odd[0]!r}, but the "
-                "others are eigenvalues, + and - or +1 and -1." + _leak_advice(odd[0])
+                f"{column.places(place)(index)}: outcome {shown(cell)} contains {odd[0]!r}, but "
+                "the others are eigenvalues, + and - or +1 and -1." + _leak_advice(odd[0])
             )
     return Respelt(column.map(_bits), note="eigenvalue +1 as outcome 0")
 

@@ -20,9 +20,9 @@ def lengthen(table: Table, options: Options) -> Table:
     columns = table.columns
     stated = {words.role_of(name) for name in columns} | {*options.columns}
     for name, column in columns.items():
-        if "outcome" not in options.columns and words.mostly(_DICT.fullmatch, column.values):
-            if words.is_known(name) or "outcome" not in stated:
-                return _explode(table, name)
+        free = "outcome" not in (options.columns if words.is_known(name) else stated)
+        if free and words.mostly(_DICT.fullmatch, column.values):
+            return _explode(table, name)
     if stated & {"count", "probability", "expectation"}:
         return table
     basis = next((c for c in columns.values() if words.mostly(words.is_basis, c.values)), None)
@@ -81,9 +81,9 @@ def _by_basis(table: Table) -> Table | None:
     known = [name for name in labels if words.suggests(name, "outcome")]
     label = (known or [name for name in labels if is_unnamed(name) or name == "index"])[-1:]
     cells = [cell for name in named for cell in table.columns[name].values[:100]]
-    if not known and any(re.match(r"-|0[.,]", cell) for cell in cells if words.is_number(cell)):
-        if any(cell.startswith("-") for cell in cells) or not label:
-            return _melt(table, named, "basis", "expectation", "one column a Pauli string")
+    fractions = any(re.match(r"-|0[.,]", cell) for cell in cells if words.is_number(cell))
+    if fractions and not known and (not label or any(cell.startswith("-") for cell in cells)):
+        return _melt(table, named, "basis", "expectation", "one column a Pauli string")
     label = label or labels[:1]
     if not label:
         raise table.error("its columns are named for bases, but none holds the outcomes.")

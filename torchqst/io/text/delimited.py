@@ -231,10 +231,10 @@ def _chunks(text: str, header: Header) -> Iterator[tuple[list[list[str]], np.nda
         if last - start + 1 == len(rows) and set(map(len, rows)) == {width}:
             firsts = "\n".join({"", *(row[0] for row in rows)}).lower() + "\n"
             suspect = first_name and first_name in firsts
-            if not suspect and not re.search(r"[#\0]|\n[^\w(|\[+\n]", firsts):
-                if all(row[0].strip() for row in rows):
-                    yield rows, np.arange(start, last + 1)
-                    continue
+            suspect = suspect or re.search(r"[#\0]|\n[^\w(|\[+\n]", firsts)
+            if not suspect and all(row[0].strip() for row in rows):
+                yield rows, np.arange(start, last + 1)
+                continue
         kept, starts = [], []
         for row in rows:
             line, start = start, start + 1 + sum(cell.count("\n") for cell in row)
@@ -262,9 +262,9 @@ def _is_filler(row: list[str], header: Header, line: int) -> bool:
     if not joined or (header.delimiter == "|" and not joined.strip("-: ")):
         return True
     again = (cell.strip(words.WRAPPING + "#").lower() for cell in row)
-    if header.written and len(row) >= len(header.names):
-        if all(cell == name.lower() for cell, name in zip(again, header.names, strict=False)):
-            return True
+    whole = header.written and len(row) >= len(header.names)
+    if whole and all(cell == name.lower() for cell, name in zip(again, header.names, strict=False)):
+        return True
     if not is_comment(row[0]):
         return False
     labelled = header.written and not words.is_known(header.names[0])
