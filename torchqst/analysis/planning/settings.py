@@ -57,7 +57,9 @@ def candidates(
         yield _parity_scan(branches, min(target.n + any_phase, most - 1))
     if (group := stabilizer_group(target)) is not None:
         # A GHZ state's stabilizers see only the cosine of its phase.
-        sine = _parity_scan(branches, 2, turned=1).unitaries[2:] if any_phase and branches else []
+        sine: list[np.ndarray] = []
+        if any_phase and branches:
+            sine.append(_parity_scan(branches, 2, turned=1).unitaries[2])
         for found in _stabilizer_settings(group, most - len(sine)):
             yield found._replace(
                 unitaries=np.stack([*found.unitaries, *sine]),
