@@ -1,0 +1,133 @@
+"""A whole `reconstruct`, with a target and error bars, beside the first release.
+
+Each call runs in a process of its own. The release is taken from this repository's history. The
+ions need TORCHQST_DATA. docs/benchmarks.md has the tables.
+"""
+
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from benchmarking.sections import run_sections
+from benchmarking.timing import header, row
+from hard_cases import cases
+
+import torchqst as qst
+
+RELEASE = "6c26ad8"
+ROOT = Path(__file__).resolve().parents[1]
+SCRATCH = tempfile.TemporaryDirectory()
+Files = tuple[Path, Path]
+
+
+@cache
+def _release() -> Path:
+    folder = Path(SCRATCH.name) / "release"
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    return folder
+
+
+def _saved(name: str, data: qst.Counts, target: qst.MPO | qst.PurifiedMPO) -> Files:
+    files = Path(SCRATCH.name) / f"{name}.npz", Path(SCRATCH.name) / f"{name} target.npz"
+    qst.write_measurements(files[0], data)
+    qst.save_state(files[1], target if isinstance(target, qst.MPO) else target.to_mpo())
+    return files
+
+
+def _call(files: Files, source: Path = ROOT, threads: int = 1, **options: Any) -> dict[str, Any]:
+    worker = ROOT / "scripts/benchmarking/worker.py"
+    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": str(threads)}
+    command = [sys.executable, "-P", worker, *files, json.dumps(options)]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def _cluster(n: int, shots: int, noise: float, povm: Any = None) -> tuple[Files, float]:
+    """The files, and the true fidelity."""
+    target = qst.states.cluster(n)
+    state = qst.states.add_noise(target, noise)
+    data = qst.simulate(state, povm or qst.povms.local_sic(n), shots)
+    return _saved(f"cluster {n} {shots}", data, target), state.inner(target)
+
+
+def _hard(name: str) -> tuple[Files, float]:
+    case = cases.named(name, 0)
+    return _saved(name, case.data, case.target), case.fidelity
+
+
+def _ions() -> tuple[Files, None]:
+    folder = Path(os.environ["TORCHQST_DATA"]) / "ions10"
+    data = qst.read_measurements(folder / "t3ms.npz")
+    return _saved("ions", data, qst.load_target(folder / "t3ms_ideal.npy")), None
+
+
+def _fidelity(call: dict[str, Any]) -> str:
+    interval = call["fidelity_interval"]
+    return f"{call['fidelity']:.3f}" + (" ({:.3f} to {:.3f})".format(*interval) if interval else "")
+
+
+def whole() -> None:
+    """Nothing is given but the counts and the target."""
+    header("data", "release, s", "now, s", "ratio", "true fidelity", "release's", "now")
+    ratios = []
+    for name, (files, truth) in {
+        "cluster of 12, 30,000 SIC shots": _cluster(12, 30_000, 0.02),
+        "cluster of 100, 100,000 SIC shots": _cluster(100, 100_000, 0.005),
+        "2×12 ladder": _hard("ladder"),
+        "brickwork with gate noise": _hard("gate_noise"),
+        "ten ions at 3 ms": _ions(),
+    }.items():
+        old, new = _call(files, _release()), _call(files)
+        ratios.append(old["cpu"] / new["cpu"])
+        row(name, old["cpu"], new["cpu"], ratios[-1], truth or "", _fidelity(old), _fidelity(new))
+    row("geometric mean", "", "", statistics.geometric_mean(ratios), "", "", "")
+
+
+def threads() -> None:
+    """A cluster of 100 with 100,000 shots, in wall time. This needs two idle cores."""
+    files, _ = _cluster(100, 100_000, 0.005)
+    calls = {count: [_call(files, threads=count) for _ in range(3)] for count in (1, 2)}
+    header("time of", "one thread, s", "two, s", "ratio")
+    for name, key in (("the fit", "fit"), ("the whole call", "wall")):
+        one, two = (statistics.median(call[key] for call in made) for made in calls.values())
+        row(name, one, two, one / two)
+
+
+def _long(n: int, shots: int = 108_000) -> tuple[Files, float]:
+    """A cluster chain with one error expected in a shot, in the 27 Pauli bases of period 3."""
+    bases = ["".join("XYZ"[k // 3 ** (site % 3) % 3] for site in range(n)) for k in range(27)]
+    return _cluster(n, shots, 1 / n, qst.povms.from_bases(bases))
+
+
+def thousand() -> None:
+    """1,000 qubits and 108,000 shots. The release needs 7 GB."""
+    files, truth = _long(1000)
+    header("version", "error bars", "seconds", "peak GB", f"fidelity (true: {truth:.3f})")
+    for name, source in (("release", _release()), ("now", ROOT)):
+        for intervals in (False, True):
+            call = _call(files, source, intervals=intervals)
+            row(name, intervals, call["cpu"], call["gigabytes"], _fidelity(call))
+
+
+def scaling() -> None:
+    """More qubits, and more shots."""
+    header("qubits", "shots", "seconds", "ratio", "peak GB", "true fidelity", "fitted")
+    first = None
+    for n, shots in ((100, 108_000), (1000, 108_000), (100, 1_080_000), (5000, 108_000)):
+        files, truth = _long(n, shots)
+        call = _call(files)
+        first = first or call["cpu"]
+        cost = call["cpu"], call["cpu"] / first, call["gigabytes"]
+        row(n, f"{shots:,}", *cost, truth, _fidelity(call))
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, whole, threads, thousand, scaling)
