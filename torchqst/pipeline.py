@@ -24,7 +24,7 @@ from torchqst.analysis.intervals.estimate import point_estimate
 from torchqst.analysis.intervals.fidelity import find_direct, reconcile, with_direct
 from torchqst.analysis.noisy_target import Rival, find_rival
 from torchqst.analysis.quantities import Observables, Quantity, parse_observables
-from torchqst.analysis.target import Target, check_target
+from torchqst.analysis.target import Target, cheapest, check_target
 from torchqst.correlations.ordering import THOROUGH, find_order, in_order
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
@@ -96,7 +96,7 @@ class Pipeline:
             check_target(target, data)
         sites = _chain(data, order, problem.seed)
         if target is not None:
-            target = _on_chain(target, sites, "the target")
+            target = _on_chain(cheapest(target), sites, "the target")
         if isinstance(init, TargetInit):
             if target is None:
                 raise InputError("init=target needs a target.")

@@ -20,7 +20,7 @@ from torchqst.tensor import MPO, PurifiedMPO, trains
 
 _MOST_SHOTS = 20_000
 # The multiplications that may be spent on one pass over the shots.
-_EFFORT = 3e9
+_EFFORT, _MPS_EFFORT = 3e9, 7e8
 _FEWEST_SHOTS = 100
 _LARGEST_BOND = 256
 # A target of large bond gets the best of these rates, the same on all sites.
@@ -98,7 +98,7 @@ def add_fitted_noise(target: Target, data: Counts, rng: np.random.Generator) -> 
         return None
     mps = target.mps
     shots = int(
-        _EFFORT
+        _MPS_EFFORT
         / sum(c.shape[0] * c.shape[3] * (c.shape[0] + c.shape[3]) * mps.d for c in mps.cores)
     )
     if shots < _FEWEST_SHOTS:

@@ -11,6 +11,7 @@ from torchqst.measurement import Counts
 from torchqst.states.arrays import State, as_mpo, as_mps
 from torchqst.tensor import MPO, PurifiedMPO, linalg, trains
 from torchqst.tensor.basis import hermitian_basis
+from torchqst.tensor.mpo import dense_to_basis
 from torchqst.tensor.trains import Train
 
 #: Uhlmann's fidelity needs dense eigendecompositions: a second at this dimension.
@@ -22,6 +23,11 @@ _SMALL_BOND = 8
 def is_pure(state: MPO) -> bool:
     """Whether a density matrix has purity 1. Other operators can have it too."""
     return abs(state.log_purity()) < 1e-6
+
+
+def cheapest(state: State) -> State:
+    """A pure MPO of large bond as an MPS; any other state as it is."""
+    return as_mps(state) if max(state.bond_dims, default=1) > _SMALL_BOND**2 else state
 
 
 def check_target(target: State, data: Counts) -> None:
@@ -62,15 +68,25 @@ class Target:
             return None
         return as_mpo(self.state).to_train()
 
+    @cached_property
+    def _dense(self) -> Tensor | None:
+        """All real coefficients of an entangled MPS that is short enough to list them."""
+        if self.d ** min(self.n, 64) > DENSE_DIMENSION:
+            return None
+        vector = trains.to_dense([core[:, :, 0] for core in self.state.cores]).flatten()
+        return dense_to_basis(vector[:, None] * vector.conj(), self.d).flatten()
+
     @property
     def has_fidelity(self) -> bool:
         """Whether the fidelity of a mixed state with it can be computed."""
         return self.is_pure or self.d ** min(self.n, 64) <= DENSE_DIMENSION
 
     def log_overlap(self, train: Train) -> tuple[Tensor, Tensor]:
-        """tr(ρ·target) as (sign, log of the modulus), differentiably."""
+        """tr(ρ·target) as (factor, log of a scale), differentiably."""
         if self.train is not None:
             return trains.log_inner(train, self.train)
+        if self._dense is not None:
+            return trains.to_dense(train).flatten() @ self._dense, self._dense.new_zeros(())
         basis = hermitian_basis(self.d, self.device)
         before, sizes = basis.new_ones(1, 1, 1), []
         for core, own in zip(train, self.state.cores, strict=True):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -67,13 +68,34 @@ class Marginals:
             opened = carried
         return table + table.transpose(1, 0, 3, 2)
 
+    def correlation_across(self, gap: int) -> float:
+        """The largest ‖ρ_AB - ρ_A ⊗ ρ_B‖ / ‖ρ_AB‖, for all sites A before `gap` sites and B after."""
+        befores, afters = [np.ones((1, 1))], [np.ones((1, 1))]
+        for first, last in zip(self.cores, self.cores[::-1], strict=True):
+            for grams, core in ((befores, first), (afters, last.T)):
+                gram = _extended(grams[-1], core)
+                grams.append(gram / np.trace(gram))
+        largest = 0.0
+        for start in range(1, self.n - gap):
+            whole = reduce(np.matmul, (core[:, 0] for core in self.cores[start : start + gap]))
+            connected = whole - np.outer(self.rights[start], self.lefts[start + gap])
+            before, after = befores[start], afters[self.n - start - gap]
+            squares = [np.vdot(before @ part, part @ after) for part in (connected, whole)]
+            largest = max(largest, squares[0] / squares[1])
+        return math.sqrt(largest)
+
     def log_purities(self) -> np.ndarray:
         """ln tr(ρ²) of the first 1, 2, ..., n sites."""
         gram, log_scale, logs = np.ones((1, 1)), 0.0, []
         for core, right in zip(self.cores, self.rights[1:], strict=True):
-            flat = core.reshape(-1, core.shape[2])
-            gram = flat.T @ (gram @ core.reshape(len(core), -1)).reshape(flat.shape)
+            gram = _extended(gram, core)
             size = np.trace(gram)
             gram, log_scale = gram / size, log_scale + math.log(size / self.d)
             logs.append(log_scale + math.log(max(right @ gram @ right, 1e-300)))
         return np.array(logs)
+
+
+def _extended(gram: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """The Gram matrix of the operators on a bond, one site further on."""
+    flat = core.reshape(-1, core.shape[2])
+    return flat.T @ (gram @ core.reshape(len(core), -1)).reshape(flat.shape)

@@ -30,7 +30,6 @@ def is_testable(povm: SiteEffects, weight: int) -> bool:
 class ProductTest:
     def __init__(self, data: Counts, povm: SiteEffects) -> None:
         self.data, self.povm = data, povm
-        self.columns = np.ascontiguousarray(data.outcomes.T)
         #: (n, bases, outcomes, d²): a probability is the product with `Marginals`' expectations.
         self.effects = povm.vectors / math.sqrt(povm.d)
         self.values = self.effects[..., 1:] / np.maximum(self.effects[..., :1], 1e-12)
@@ -85,7 +84,7 @@ class ProductTest:
         for site in sites:
             keys = keys * povm.effects.shape[1] + povm.choices[:, site]
             _, example, keys = np.unique(keys, return_index=True, return_inverse=True)
-            outcome = outcome * povm.base + self.columns[site]
+            outcome = outcome * povm.base + data.columns[site]
         width = povm.base ** len(sites)
         counts = np.bincount(
             keys[data.setting] * width + outcome, data.counts, len(example) * width

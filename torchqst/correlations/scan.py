@@ -58,6 +58,10 @@ class Scan:
         budget = _EFFORT * n * max(screen.data.shots, 10_000) * (screen.copies + 1)
         return supports.choose(n, families, screen.cost, budget)
 
+    @property
+    def size(self) -> int:
+        return sum(len(part.sites) for part in self.supports)
+
     def misfits(self, state: MPO) -> list[Misfit]:
         """The significant ones, the most significant first."""
         marginals, found = Marginals(state), []

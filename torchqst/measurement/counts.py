@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 from torchqst.errors import InputError, Notice
 from torchqst.measurement.base import POVM
 from torchqst.measurement.merging import merge_povms
+from torchqst.tensor.kernel.dispatch import transposed
 
 _MOST_SHOTS = 2**53
 _CHUNK = 2**17
@@ -99,6 +100,11 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
     def setting_shots(self) -> np.ndarray:
         """The shots (settings,) taken in each setting."""
         return np.bincount(self.setting, self.counts, self.povm.settings).astype(np.int64)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """`outcomes` as (n, rows), for work that goes site by site."""
+        return transposed(self.outcomes, self.outcomes.dtype)
 
     def __len__(self) -> int:
         return len(self.counts)

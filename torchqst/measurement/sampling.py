@@ -62,7 +62,7 @@ def sample_local(
     for part, (drawn, lowest) in zip(parts, chunks, strict=True):
         if not lowest >= (-np.inf if clip else NEGATIVE):
             raise not_positive(lowest)
-        outcomes[part] = drawn.T
+        outcomes[part] = drawn.astype(outcomes.dtype).T
     return outcomes
 
 

@@ -77,6 +77,8 @@ class Fit:
     #: How the model was chosen, in plain values for result.json.
     search: dict[str, Any] | None = None
     noise: SiteNoise | None = None
+    #: On how many sets of sites the solver has itself looked for missed correlations and found none.
+    clean_supports: int = 0
 
 
 class Stage(ABC):

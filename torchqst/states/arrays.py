@@ -1,6 +1,7 @@
 """States from dense vectors and matrices, which people round, and which may not be states."""
 
 import math
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -138,7 +139,11 @@ def checked(state: MPO) -> tuple[State, list[Notice]]:
                 "repaired, and a fidelity with it means little"
             )
         return state, notices
-    values, vectors = np.linalg.eigh(state.to_dense().numpy(force=True))
+    matrix = state.to_dense().numpy(force=True)
+    with suppress(np.linalg.LinAlgError):  # far cheaper than the eigenvalues
+        np.linalg.cholesky(matrix + _TRUNCATION / len(matrix) * np.eye(len(matrix)))
+        return state, notices
+    values, vectors = np.linalg.eigh(matrix)
     if values.clip(max=0).sum() > -_TRUNCATION:
         return state, notices
     notices += not_physical(

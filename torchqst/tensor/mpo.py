@@ -37,6 +37,8 @@ def as_complex(array: Array, device: torch.device | None = None) -> Tensor:
     """A complex128 tensor, on `device` or else where the array is."""
     if not isinstance(array, Tensor):
         array = torch.from_numpy(np.array(array, dtype=complex))
+    if device is None and array.dtype == torch.complex128 and not array.is_conj():
+        return array
     return array.to(device or array.device, torch.complex128).resolve_conj()
 
 
@@ -150,17 +152,31 @@ class MPO:
     def from_train(cls, train: Train, discarded_weight: float = 0.0) -> MPO:
         """From real cores (left, d², right) in the basis of `torchqst.tensor.basis`."""
         basis = hermitian_basis(math.isqrt(train[0].shape[1]), train[0].device)
-        result = cls(torch.einsum("amb,mij->aijb", core.to(basis.dtype), basis) for core in train)
+        result = cls(
+            trains.map_cores(
+                lambda cores: torch.einsum("samb,mij->saijb", cores.to(basis.dtype), basis), train
+            )
+        )
         result.discarded_weight = discarded_weight
         return result
 
     def to_train(self) -> Train:
         """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed."""
         basis = hermitian_basis(self.d, self.device).conj()
-        cores = [torch.einsum("aijb,mij->amb", core, basis) for core in self.cores]
-        is_real = torch.stack([c.imag.abs().max() <= EXACT * c.abs().max() for c in cores]).all()
-        if is_real:
-            return [core.real.contiguous() for core in cores]
+        are_real = []
+
+        def in_basis(cores: Tensor) -> Tensor:
+            return torch.einsum("saijb,mij->samb", cores, basis)
+
+        def real_part(cores: Tensor) -> Tensor:
+            sizes = torch.view_as_real(found := in_basis(cores)).abs().amax((1, 2, 3))
+            are_real.append(sizes[:, 1] <= EXACT * sizes[:, 0])
+            return found.real.contiguous()
+
+        real = trains.map_cores(real_part, self.cores)
+        if torch.cat(are_real).all():
+            return real
+        cores = trains.map_cores(in_basis, self.cores)
         # x + iy acts as the real matrix [[x, y], [-y, x]], whose top left entry is the real part.
         doubled = [
             torch.cat([torch.cat([c.real, c.imag], 2), torch.cat([-c.imag, c.real], 2)])

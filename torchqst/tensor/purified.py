@@ -92,6 +92,6 @@ class PurifiedMPO:
 
     def to_mpo(self) -> MPO:
         """The state as an MPO with trace 1."""
-        state = MPO.from_train([double(core[None])[0] for core in self.normalize().cores])
+        state = MPO.from_train(trains.map_cores(double, self.normalize().cores))
         state.order = self.order
         return state

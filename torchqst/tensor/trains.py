@@ -8,9 +8,10 @@ carries its logarithm. Scalars stay on the device as 0-d tensors.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,8 @@ from torchqst.tensor import linalg
 Train: TypeAlias = list[Tensor]
 
 _TINY = 1e-300
+# Cores with fewer entries cost less to compute with than torch takes to call an operation.
+_SMALL_CORE = 4096
 
 
 def bond_dims(train: Train) -> list[int]:
@@ -40,6 +43,19 @@ def identity(n: int, d: int, device: torch.device) -> Train:
     vectors = torch.zeros(n, d * d, dtype=torch.float64, device=device)
     vectors[:, 0] = math.sqrt(d)
     return product(vectors)
+
+
+def map_cores(function: Callable[[Tensor], Tensor], cores: Sequence[Tensor]) -> Train:
+    """`function` of each core. It takes a batch of them, since small ones of a shape go at once."""
+    groups: dict[object, list[int]] = {}
+    for site, core in enumerate(cores):
+        groups.setdefault(core.shape if core.numel() < _SMALL_CORE else site, []).append(site)
+    found: dict[int, Tensor] = {}
+    for sites in groups.values():
+        found.update(
+            zip(sites, function(torch.stack([cores[site] for site in sites])), strict=True)
+        )
+    return [found[site] for site in range(len(cores))]
 
 
 def scale(train: Train, factor: float | Tensor) -> Train:
@@ -72,6 +88,8 @@ def add(terms: Sequence[Train]) -> Train:
 
 def log_inner(a: Train, b: Train) -> tuple[Tensor, Tensor]:
     """⟨a, b⟩ as (phase, log of the modulus). The phase is 0 where the product is."""
+    if all(x.is_cpu and not x.requires_grad and x.numel() < _SMALL_CORE for x in (*a, *b)):
+        return _log_inner_on_host(a, b)
     environment = a[0].new_ones(1, 1)
     sizes = []
     for x, y in zip(a, b, strict=True):
@@ -80,6 +98,19 @@ def log_inner(a: Train, b: Train) -> tuple[Tensor, Tensor]:
         sizes.append(torch.linalg.vector_norm(environment).clamp_min(_TINY))
         environment = environment / sizes[-1]
     return environment[0, 0], torch.stack(sizes).log().sum()
+
+
+def _log_inner_on_host(a: Train, b: Train) -> tuple[Tensor, Tensor]:
+    environment, total = a[0].new_ones(1, 1).numpy(), 0.0
+    with np.errstate(all="ignore"):
+        for x, y in zip(a, b, strict=True):
+            bra, ket = x.numpy(force=True), y.numpy(force=True)
+            half = environment.dot(ket.reshape(len(ket), -1)).reshape(-1, ket.shape[2])
+            environment = bra.reshape(len(half), -1).conj().T.dot(half)
+            size = max(math.sqrt(abs(np.vdot(environment, environment))), _TINY)
+            environment, total = environment / size, total + math.log(size)
+    phase = torch.from_numpy(environment)[0, 0]
+    return phase, phase.real.new_tensor(total)
 
 
 def inner(a: Train, b: Train) -> Tensor:

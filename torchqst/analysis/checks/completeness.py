@@ -1,5 +1,7 @@
 """Whether the settings can fix a state."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchqst.analysis.direct.local import operator_name
@@ -13,14 +15,23 @@ def incomplete_settings(data: Counts, order: list[int] | None = None) -> Notice 
 
     No list of settings is complete on a long chain, and a fit of small bond does not need that.
     """
-    for width in range(1, window_width(data, 4 if data.n == 4 else 3) + 1):
-        names: list[str] = []
+    widest = window_width(data, 4 if data.n == 4 else 3)
+    # Only the settings matter, so one row of each will do.
+    used = np.flatnonzero(data.setting_shots)
+    outcomes = np.zeros((len(used), data.povm.width), np.uint8)
+    design = Counts(data.povm, outcomes, data.setting_shots[used], setting=used)
+
+    def unmeasured(width: int) -> Iterator[str]:
         for start in range(data.n - width + 1):
             sites = range(start, start + width)
             named = sites if order is None else order[start : start + width]
-            unseen = np.flatnonzero(~ReducedCounts(data, sites).measured)
-            names += [operator_name(named, index, data.d) for index in unseen.tolist()]
-        if names:
+            unseen = np.flatnonzero(~ReducedCounts(design, sites).measured)
+            yield from (operator_name(named, index, data.d) for index in unseen.tolist())
+
+    if not widest or not any(unmeasured(widest)):
+        return None
+    for width in range(1, widest + 1):
+        if names := list(unmeasured(width)):
             where = "single sites" if width == 1 else f"{width} adjacent sites"
             return Notice(
                 "incomplete_settings",

@@ -44,7 +44,7 @@ class GoodnessOfFit:
     p_value: list[float]
     #: The first places of the windows that fail.
     failed: list[int]
-    #: The number of sets of sites that were scanned, on all shots, and what that found.
+    #: The number of sets of sites that were scanned, and what that found.
     supports: int = 0
     missed: list[Missed] = field(default_factory=list)
 
@@ -80,7 +80,7 @@ def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> Good
             m.fitted,
             math.exp(m.log_p),
         )
-        for m in scan.misfits(fit.state)[:_MOST_LISTED]
+        for m in ([] if fit.clean_supports else scan.misfits(fit.state)[:_MOST_LISTED])
     ]
     return GoodnessOfFit(
         width,
@@ -90,6 +90,6 @@ def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> Good
         freedoms,
         p_values.tolist(),
         failed.tolist(),
-        sum(len(part.sites) for part in scan.supports),
+        fit.clean_supports or scan.size,
         missed,
     )

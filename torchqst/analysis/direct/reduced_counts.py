@@ -45,11 +45,11 @@ class ReducedCounts:
         assert povm is not None
         self.dimension = povm.d ** len(sites)
         keys = np.zeros(povm.settings, dtype=np.int64)
-        outcome = np.zeros(len(data), dtype=np.int64)
+        outcome = np.zeros(len(data), np.min_scalar_type(povm.base ** len(sites)))
         for site in sites:
             keys = keys * povm.effects.shape[1] + povm.choices[:, site]
             _, example, keys = np.unique(keys, return_index=True, return_inverse=True)
-            outcome = outcome * povm.base + data.outcomes[:, site]
+            outcome = outcome * povm.base + data.columns[site]
         effects = np.ones((len(example), 1, 1))
         for site in sites:
             factor = povm.vectors[site, povm.choices[example, site]] / math.sqrt(povm.d)
@@ -59,7 +59,7 @@ class ReducedCounts:
         self.effects = effects
         self.vectors = effects / np.maximum(effects[..., :1], 1e-300)
         #: Each row's place in `table`, the counts (joint bases, outcomes).
-        self.cell = keys[data.setting] * effects.shape[1] + outcome
+        self.cell = (keys * effects.shape[1])[data.setting] + outcome
         self.table = np.bincount(self.cell, data.counts, effects[..., 0].size)
         self.table = self.table.reshape(effects.shape[:2])
         self.shots = self.table.sum(1, keepdims=True)

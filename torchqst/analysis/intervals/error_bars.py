@@ -42,7 +42,18 @@ def find_uncertainty(
         return none
     start = unrestricted_fit(problem, fit) if renewed else fit
     wide, starts = wide_starts(start, rival, data.shots)
-    refits = Refits(data, wide, starts, splits=splits, seed=problem.seed, progress=progress)
+    refits = Refits(
+        data,
+        wide,
+        starts,
+        own=None
+        if renewed or failed or was_restricted or fit.choices.get("penalty")
+        else fit.state,
+        is_complete=none.is_complete,
+        splits=splits,
+        seed=problem.seed,
+        progress=progress,
+    )
     if (
         failed
         and (povm := data.povm.local) is not None

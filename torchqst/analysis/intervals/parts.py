@@ -6,8 +6,10 @@ from torchqst.measurement import Counts
 from torchqst.measurement.readout import recalibrated
 
 _MANY_SETTINGS = 200
-# Quarters cost a third of what halves do, but need this many shots for each parameter of a site.
-_SHOTS_A_PARAMETER = 100
+# One split into m parts gives m - 1 degrees of freedom at the cost of one fit. But each part needs
+# this many shots for each parameter of a site, and of random settings this many.
+_SHOTS_A_PARAMETER, _SETTINGS_A_PART = 40, 160
+_MOST_PARTS = 9
 
 
 def has_random_settings(data: Counts) -> bool:
@@ -20,8 +22,13 @@ def has_random_settings(data: Counts) -> bool:
     )
 
 
-def number_of_parts(data: Counts, freedom: int) -> int:
-    return 4 if data.shots / 4 >= _SHOTS_A_PARAMETER * freedom / data.n else 2
+def plan_splits(data: Counts, freedom: int, wanted: int) -> tuple[int, int]:
+    """The fewest splits, and the fewest parts in each, that give `wanted` degrees of freedom."""
+    most = min(_MOST_PARTS, data.shots * data.n // (_SHOTS_A_PARAMETER * freedom))
+    if has_random_settings(data):
+        most = min(most, int(np.count_nonzero(data.setting_shots)) // _SETTINGS_A_PART)
+    splits = -(-wanted // max(1, most - 1))
+    return splits, 1 + -(-wanted // splits)
 
 
 def divide(data: Counts, parts: int, rng: np.random.Generator) -> list[Counts]:

@@ -1,12 +1,19 @@
 """Fits that are pushed away from the central one, to find what the data leave open."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from torchqst.analysis.intervals.parts import has_random_settings
 from torchqst.analysis.intervals.wide import WideModel
+from torchqst.correlations.marginals import Marginals
+from torchqst.measurement import Counts
+from torchqst.randomness import stream
 from torchqst.solvers.likelihood.objectives import Likelihood, Term
+from torchqst.tensor import MPO
 
 _HARD_EPOCHS = 6
 # The nats by which a state may be less likely than the best. 3 is the rule of three: an error
@@ -15,6 +22,37 @@ _ALLOWED = 3.0
 # What a degree of freedom adds to that, for the unequal convergence of two fits.
 _SLACK = 0.01
 _LIMIT_ROUNDS = 3
+# With no more rows than this, a push on a part of them saves nothing.
+_FEW_ROWS = 4000
+# The shots, and the random settings, that fix one site's coherence well enough for resampling.
+_SHOTS_A_COHERENCE, _SETTINGS_A_COHERENCE = 400, 4
+# Settings that are complete on three adjacent sites see a coherence of this many.
+_ALWAYS_SEEN = 5
+# A cat state whose branches are correlated by this much leaves twice as much of a fidelity open.
+_LEAST_CAT = 0.015
+
+
+def longest_coherence(data: Counts) -> int:
+    """The most sites of a cat state whose phase these shots show, in locally complete settings."""
+    if (povm := data.povm.local) is None:
+        return 0
+    used, samples = int(np.count_nonzero(data.setting_shots)), data.shots / _SHOTS_A_COHERENCE
+    most = data.n
+    if has_random_settings(data):
+        samples = min(samples, used / _SETTINGS_A_COHERENCE)
+    elif used < povm.effects.shape[1] ** min(data.n, 64):
+        most = _ALWAYS_SEEN
+    # Each site multiplies the variance of that coherence by this.
+    return int(np.clip(math.log(samples, 2 * (data.d + 1) / (data.d + 2)), 0, most))
+
+
+def may_hide_a_coherence(state: MPO, data: Counts) -> bool:
+    """Whether `state` is correlated over more sites than locally complete settings see at once.
+
+    If not, it is fixed by what they see, and no push would find a valley.
+    """
+    seen = longest_coherence(data)
+    return seen < min(data.n, 3) or Marginals(state).correlation_across(seen - 1) > _LEAST_CAT
 
 
 class Extreme(NamedTuple):
@@ -26,20 +64,23 @@ class Extreme(NamedTuple):
 
 
 class Pusher:
-    """`centre` is the fit to `everything`, and `rough` the fit to `part`, some of the shots."""
+    """`centre` is the fit to `everything`."""
 
-    def __init__(
-        self,
-        wide: WideModel,
-        everything: Likelihood,
-        centre: Tensor,
-        part: Likelihood,
-        rough: Tensor,
-    ) -> None:
-        self.wide, self.everything, self.centre = wide, everything, centre
-        self.part, self.rough = part, rough
+    def __init__(self, wide: WideModel, everything: Likelihood, centre: Tensor, seed: int) -> None:
+        self.wide, self.everything, self.centre, self.seed = wide, everything, centre, seed
         self.loss = wide.loss(everything, centre)
         self.allowed = _ALLOWED + _SLACK * wide.freedom
+
+    @cached_property
+    def part(self) -> Likelihood:
+        """Some of the shots."""
+        if len(data := self.everything.data) <= _FEW_ROWS:
+            return self.everything
+        return self.wide.likelihood(data.split(0.25, stream(self.seed, "pushes"))[1])
+
+    @cached_property
+    def rough(self) -> Tensor:
+        return self.wide.refit(self.part, self.centre)
 
     def value(self, term: Term, x: Tensor) -> float:
         return float(term(self.wide.model.train(x)))
@@ -56,8 +97,8 @@ class Pusher:
 
         A gentle push alone goes nowhere, since L-BFGS creeps along a flat, curved valley. `rewards`
         are those for a unit of `term`: a gentle one in nats, and a hard one in nats a shot.
-        Both are made on
-        part of the shots; unless that moves `term` by more than `spread`, there is no valley.
+        Both are made on part of the shots; unless that moves `term` by more than `spread`, there
+        is no valley.
         """
         wide = self.wide
         gentle, hard = sign * rewards[0], sign * max(rewards[0], rewards[1] * self.part.data.shots)

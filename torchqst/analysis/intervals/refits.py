@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqst.analysis.intervals.parts import divide, number_of_parts
-from torchqst.analysis.intervals.pushes import Extreme, Pusher
+from torchqst.analysis.intervals.parts import divide, plan_splits
+from torchqst.analysis.intervals.pushes import Extreme, Pusher, may_hide_a_coherence
 from torchqst.analysis.intervals.wide import WideModel
 from torchqst.measurement import Counts
 from torchqst.progress import progress_bar
@@ -23,8 +23,6 @@ from torchqst.tensor import MPO, trains
 _REWARDS, _PURITY_REWARDS = (20.0, 0.02), (5.0, 0.1)
 # A push that moves a quantity of order 1, or the sum of the sites' purities, by less finds nothing.
 _SMALL_MOVE, _SMALL_PURITY_MOVE = 0.03, 0.1
-# With no more rows than this, or shots, a push on a part of them saves nothing.
-_FEW_ROWS = 4000
 # With fewer errors than this in all the shots, resampling cannot be trusted to see their noise.
 _FEW_ERRORS = 150
 _CACHED_ENTRIES = 2**24
@@ -33,7 +31,8 @@ _CACHED_ENTRIES = 2**24
 class Refits:
     """Fits of the wide model to `data`: from each of `starts`, to parts of the shots, and pushed.
 
-    The best from `starts` is the centre.
+    The best from `starts` is the centre. `own` is the solver's state, if nothing is known to bias
+    it. `is_complete` says that the settings fix every three adjacent sites.
     """
 
     def __init__(
@@ -42,14 +41,15 @@ class Refits:
         wide: WideModel,
         starts: Sequence[Chain],
         *,
+        own: MPO | None,
+        is_complete: bool,
         splits: int,
         seed: int,
         progress: bool = False,
     ) -> None:
-        self.data, self.wide, self.seed = data, wide, seed
+        self.data, self.wide, self.own, self.seed = data, wide, own, seed
         self._states: dict[Tensor, MPO] = {}
-        self.parts = number_of_parts(data, wide.freedom)
-        rounds = -(-splits // (self.parts - 1))
+        rounds, self.parts = plan_splits(data, wide.freedom, splits)
         with progress_bar(
             progress, desc="error bars", total=3 + rounds * self.parts, unit=" refits"
         ) as bar:
@@ -64,17 +64,15 @@ class Refits:
                 for part in divide(data, self.parts, stream(seed, "parts", split)):
                     self.partial.append(wide.refit(wide.likelihood(part), self.centre))
                     bar.update()
+            self._may_have_valleys = (
+                bool(others)
+                or not is_complete
+                or may_hide_a_coherence(self.state(self.centre), data)
+            )
             #: The fits whose site maps are as pure, and as mixed, as the data allow, and the like.
-            self.extremes = [
-                self.pusher.along_valley(
-                    self._site_purity,
-                    self.centre,
-                    sign,
-                    _PURITY_REWARDS,
-                    _SMALL_PURITY_MOVE,
-                )
-                for sign in (1, -1)
-            ]
+            self.extremes = self._both_ways(
+                self._site_purity, self.centre, _PURITY_REWARDS, _SMALL_PURITY_MOVE
+            )
             self.extremes += [self.pusher.extreme(x) for x in others]
             log_purity = self.pusher.value(self._log_purity, self.centre)
             #: Whether so few shots had an error that some kind of error may have shown in none.
@@ -89,12 +87,14 @@ class Refits:
 
     @cached_property
     def pusher(self) -> Pusher:
-        everything = part = self._everything
-        rough = self.centre
-        if len(self.data) > _FEW_ROWS:
-            part = self.wide.likelihood(self.data.split(0.25, stream(self.seed, "pushes"))[1])
-            rough = self.wide.refit(part, self.centre)
-        return Pusher(self.wide, everything, self.centre, part, rough)
+        return Pusher(self.wide, self._everything, self.centre, self.seed)
+
+    def _both_ways(
+        self, term: Term, start: Tensor, rewards: tuple[float, float], spread: float
+    ) -> list[Extreme]:
+        if not self._may_have_valleys:
+            return [Extreme(self.centre, 1.0)]
+        return [self.pusher.along_valley(term, start, sign, rewards, spread) for sign in (1, -1)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -117,11 +117,7 @@ class Refits:
         They start from the purest fit. A coherence across the chain is a product of one factor a
         site, so where a fit has lost it, no gradient would bring it back.
         """
-        purest = self.extremes[0].x
-        found = [
-            self.pusher.along_valley(quantity, purest, sign, _REWARDS, _SMALL_MOVE)
-            for sign in (1, -1)
-        ]
+        found = self._both_ways(quantity, self.extremes[0].x, _REWARDS, _SMALL_MOVE)
         return found + (
             [self.limit(quantity, sign) for sign in (1, -1)] if self.has_few_errors else []
         )
@@ -147,5 +143,5 @@ class Refits:
         return (train.square().sum((1, 2, 3)) / bonds.clamp_min(2) ** 2).sum(dtype=torch.float64)
 
     def _log_purity(self, train: Tensor) -> Tensor:
-        cores = self.wide.cores(train)
+        cores = self.wide.model.unpadded(train)
         return trains.log_inner(cores, cores)[1]

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import stdtrit
 
+from torchqst.analysis.direct.estimate import Z95
 from torchqst.analysis.intervals.pushes import Extreme
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.tensor import MPO
@@ -29,6 +30,8 @@ class Samples:
     extremes: np.ndarray
     shares: np.ndarray
     is_limit: np.ndarray
+    #: The solver's own values, if nothing is known to bias them; otherwise the centre's.
+    own: np.ndarray
 
     @classmethod
     def of(
@@ -39,17 +42,19 @@ class Samples:
         *,
         most: int | None = None,
     ) -> "Samples":
-        """A slow function can make do with the `most` first fits to parts, a multiple of 4."""
+        """A slow function can make do with whole splits of about `most` parts in all."""
+        most = most and -(-most // refits.parts) * refits.parts
         extremes = [*refits.extremes, *pushed]
         fits = [refits.centre, *(e.x for e in extremes), *refits.partial[:most]]
         known = {x: np.atleast_1d(function(refits.state(x))) for x in dict.fromkeys(fits)}
         values, first = np.stack([known[x] for x in fits]), 1 + len(extremes)
         _, shares, is_limit = zip(*extremes, strict=True)
         partial = values[first:].reshape(-1, refits.parts, values.shape[1])
-        return cls(values[0], partial, values[1:first], np.array(shares), np.array(is_limit))
+        own = values[0] if refits.own is None else np.atleast_1d(function(refits.own))
+        return cls(values[0], partial, values[1:first], np.array(shares), np.array(is_limit), own)
 
     def column(self, index: int) -> "Samples":
-        names = ("centre", "partial", "extremes")
+        names = ("centre", "partial", "extremes", "own")
         return replace(
             self, **{name: getattr(self, name)[..., index : index + 1] for name in names}
         )
@@ -74,10 +79,12 @@ class Samples:
         )
         below, above = np.hypot(scale(self.reach()) - centre, noise)
         lowest, highest = scale(self.reach(limits=True))
+        # The solver's smaller model may be the right one, and its value has shot noise too.
+        own = scale(self.own)
         ends = np.stack(
             [
-                np.minimum(unbiased.min(0) - below, lowest),
-                np.maximum(unbiased.max(0) + above, highest),
+                np.min([unbiased.min(0) - below, lowest, own - Z95 * deviation], axis=0),
+                np.max([unbiased.max(0) + above, highest, own + Z95 * deviation], axis=0),
             ]
         )
         return np.exp(ends.clip(max=700)) if multiplicative else ends

@@ -123,7 +123,7 @@ class Uncertainty:
         log_scale = math.log(max(*overlaps, 0.1 * math.exp(2 * target.log_norm), 1e-300))
 
         def overlap(train: Tensor) -> Tensor:
-            sign, log_modulus = target.log_overlap(refits.wide.cores(train))
+            sign, log_modulus = target.log_overlap(refits.wide.model.unpadded(train))
             return sign * (log_modulus - log_scale).exp()
 
         # What the target shows to be open is open for every other number too.

@@ -17,7 +17,7 @@ from torchqst.solvers.likelihood import lbfgs
 from torchqst.solvers.likelihood.models.model import Chain, Model
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, Term, on_parameters
-from torchqst.tensor import MPO, trains
+from torchqst.tensor import MPO
 
 # A refit ends when an epoch gains less than this, in nats a degree of freedom.
 _TOLERANCE = 0.003
@@ -62,11 +62,7 @@ class WideModel:
         enough = _TOLERANCE * self.freedom / likelihood.data.shots
         return lbfgs.minimize(on_parameters(self.model, objective), x, enough=enough, epochs=epochs)
 
-    def cores(self, stacked: Tensor) -> trains.Train:
-        """A stacked train of this model without its padding."""
-        return trains.unstack(stacked.double(), [bond**2 for bond in self.model.size.bonds[1:-1]])
-
     def state(self, x: Tensor) -> MPO:
-        state = MPO.from_train(self.cores(self.model.train(x)))
+        state = self.model.state(x)
         state.order = self.order
         return state

@@ -82,6 +82,11 @@ class Fitter:
             lambda: self._scan.misfits(fit.current()) if self._scan else []
         )
 
+    @property
+    def supports(self) -> int:
+        """The number of sets of sites that `misfits` looks at."""
+        return self.problem.group.agree(lambda: self._scan.size if self._scan else 0)
+
     def rng(self) -> np.random.Generator:
         self.draws += 1
         return stream(self.problem.seed, "trial", self.draws)

@@ -114,4 +114,4 @@ class LikelihoodFit(Stage):
         return self.model.purification(self.x)
 
     def current(self) -> MPO:
-        return self.purification().to_mpo()
+        return self.model.state(self.x)

@@ -41,6 +41,8 @@ class Progress:
         self.log: list[dict[str, Any]] = []
         #: The number of correlations that the last scan found missed.
         self.misses = 0
+        #: The loss of the last fit that a scan found clean, and the sets of sites that it looked at.
+        self.clean: list[float] = []
         self._misfits: tuple[LikelihoodFit | None, list[Misfit]] = (None, [])
 
     @property
@@ -57,6 +59,8 @@ class Progress:
         if self._misfits[0] is not fit:
             self._misfits = fit, self.fitter.misfits(fit)
         self.misses = len(self._misfits[1])
+        if not self.misses:
+            self.clean = [fit.loss, self.fitter.supports]
         return self._misfits[1]
 
     def signal(self, fit: LikelihoodFit) -> float:
@@ -131,4 +135,4 @@ class Progress:
             )
 
 
-_PLAIN = ("tried", "starved", "settled", "flags", "log")
+_PLAIN = ("tried", "starved", "settled", "flags", "log", "clean")

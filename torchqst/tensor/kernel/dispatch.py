@@ -46,7 +46,7 @@ def _tree_cost(
     return levels + rows * (15 + bond)
 
 
-def _columns(codes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def transposed(codes: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The transpose, copied in strips that stay in cache."""
     columns = np.empty(codes.shape[::-1], dtype)
     for start in range(0, len(codes), 512):
@@ -78,7 +78,7 @@ class Kernel:
             effects = vectors.shape[1]
             if codes.shape[1] != len(vectors) or codes.min() < 0 or codes.max() >= effects:
                 raise ValueError(f"codes must index the {effects} effects of {len(vectors)} sites.")
-            columns = _columns(codes, np.min_scalar_type(effects - 1))
+            columns = transposed(codes, np.min_scalar_type(effects - 1))
             self.codes = columns.T
             self._compiled = CompiledLayout(columns, self._scaled, outcomes, settings)
 

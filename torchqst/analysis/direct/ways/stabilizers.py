@@ -4,9 +4,10 @@ The projector P is the mean of the group's elements. A *test* Π is the projecto
 elements, so P ≤ Π. If k tests together generate the group, P ≥ Π_1 + … + Π_k - (k - 1).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -95,6 +96,15 @@ def _covering(subgroups: list[list[Pauli]], n: int) -> list[list[Pauli]]:
     return tests
 
 
+class _Match(NamedTuple):
+    """A test, the places among the used settings that measure it, its sites and their letters."""
+
+    test: Sequence[Pauli]
+    places: np.ndarray
+    sites: np.ndarray
+    letters: np.ndarray
+
+
 class _Parities:
     """The counts, read as values of the letters of a group's frame."""
 
@@ -103,6 +113,7 @@ class _Parities:
         self._used = np.flatnonzero(data.setting_shots)
         self._choices = povm.choices[self._used]
         self._starts = np.searchsorted(data.setting, np.arange(povm.settings + 1))
+        self._lengths = np.diff(self._starts)[self._used]
         letters = np.pad(group.frame, ((0, 0), (0, 0), (1, 0)))[:, None] * np.sqrt(2)
         #: (n, bases, letter, outcomes): what an outcome counts as, ±1 for an ideal measurement.
         self._values = letters @ duals(povm.vectors).mT
@@ -119,26 +130,30 @@ class _Parities:
         measures = self._measures[np.arange(n), self._choices[order[: max(_SOLVED_SITES // n, 8)]]]
         return list(np.where(measures.sum(2) == 1, measures.argmax(2), NONE))
 
-    def total(self, tests: Sequence[Sequence[Pauli]], weight: float = 1.0) -> Estimate | None:
+    def total(self, tests: Iterable[Sequence[Pauli]], weight: float = 1.0) -> Estimate | None:
         """weight·Σ tests, each from all settings that measure it; None if one is not measured."""
-        found = self._each(tests, weight)
+        matches = self._affordable(map(self._matching, tests))
+        found = None if matches is None else self._each(matches, weight)
         return found and found[0]
 
     def group_mean(self, generators: list[Pauli]) -> Estimate | None:
         """The projector on +1 for these, as the mean of all their products."""
-        elements = [Pauli()]
-        for generator in generators:
-            new = [element * generator for element in elements]
-            if not all(len(self._matching([pauli])[0]) for pauli in new):
-                return None
-            elements += new
-        total = self.total([[pauli] for pauli in elements], 2 / len(elements))
+
+        def products() -> Iterator[list[Pauli]]:
+            elements = [Pauli()]
+            yield elements[:]
+            for generator in generators:
+                for element in elements[:]:
+                    elements.append(element * generator)
+                    yield elements[-1:]
+
+        total = self.total(products(), 2 / 2 ** len(generators))
         return total and total.shifted(-1)
 
     def drawn_mean(self) -> Estimate | None:
         """The mean of the group's random elements, for as long as they were measured."""
-        measured = takewhile(lambda pauli: len(self._matching([pauli])[0]), self.group.drawn())
-        tests = [[pauli] for pauli in islice(measured, MOST_DRAWN)]
+        matches = (self._matching([pauli]) for pauli in islice(self.group.drawn(), MOST_DRAWN))
+        tests = self._affordable(takewhile(lambda match: len(match.places), matches)) or []
         if len(tests) < FEWEST_DRAWN or not (found := self._each(tests, 2 / len(tests))):
             return None
         total, means, variances = found
@@ -147,28 +162,33 @@ class _Parities:
         unseen = 3 * np.clip(2 - total.value, 0, 1) / len(tests) / Z95
         return replace(total.shifted(-1), sampling_variance=float(spread + unseen**2))
 
+    def _affordable(self, matches: Iterable[_Match]) -> list[_Match] | None:
+        """None as soon as one is not measured, or they are too many to evaluate."""
+        work, found = _WORK + _PASSES * self._data.outcomes.size, []
+        for match in matches:
+            work -= self._lengths[match.places].sum() * len(match.sites)
+            if not len(match.places) or work < 0:
+                return None
+            found.append(match)
+        return found
+
     def _each(
-        self, tests: Sequence[Sequence[Pauli]], weight: float
+        self, matches: list[_Match], weight: float
     ) -> tuple[Estimate, np.ndarray, np.ndarray] | None:
         """The total, and the mean and the variance of each of its terms."""
         data, terms, touched = self._data, [], 0
         shares, heaviest = np.zeros(len(data)), np.zeros(data.povm.settings)
-        matches, lengths = [], np.diff(self._starts)[self._used]
-        work = _WORK + _PASSES * data.outcomes.size
-        for test in tests:
-            matches.append(match := self._matching(test))
-            work -= lengths[match[0]].sum() * len(match[1])
-            if not len(match[0]) or work < 0:
-                return None
-        for test, (places, sites, letters) in zip(tests, matches, strict=True):
+        for test, places, sites, letters in matches:
             settings, bases = self._used[places], self._choices[places][:, sites]
-            sizes = lengths[places]
+            sizes = self._lengths[places]
             rows = np.arange(sizes.sum()) + np.repeat(
                 self._starts[settings + 1] - sizes.cumsum(), sizes
             )
-            values = self._values[
-                sites, np.repeat(bases, sizes, 0), letters, data.outcomes[rows[:, None], sites]
-            ]
+            values = np.empty((len(rows), len(sites)), order="F")
+            first = np.repeat(np.arange(len(places)) * self._values.shape[3], sizes)
+            for column, site in enumerate(sites):
+                table = self._values[site, bases[:, column], letters[column]]
+                values[:, column] = table.take(first + data.columns[site].take(rows))
             passed = _passed(test, sites, values, self._ideal[sites, bases, letters].all())
             if passed is None:
                 return None
@@ -185,8 +205,7 @@ class _Parities:
         total = add_up(data, shares, heaviest.max())
         return replace(total, value=float(means.sum()), residual=residual), means, variances
 
-    def _matching(self, test: Iterable[Pauli]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The places in `_used` that measure a test, its sites, and its letters there."""
+    def _matching(self, test: Sequence[Pauli]) -> _Match:
         x = z = 0
         for pauli in test:
             x, z = x | pauli.x, z | pauli.z
@@ -196,7 +215,7 @@ class _Parities:
             places = places[self._measures[site, self._choices[places, site], letters[site]]]
             if not len(places):
                 break
-        return places, sites, letters[sites]
+        return _Match(test, places, sites, letters[sites])
 
 
 def _passed(

@@ -14,7 +14,7 @@ from torchqst.solvers.likelihood.models.noise import (
 )
 from torchqst.solvers.likelihood.models.purification import Isometries
 from torchqst.solvers.likelihood.models.size import Size
-from torchqst.tensor import PurifiedMPO
+from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.doubling import double, shell_order
 
 #: The depolarising rate from which a fit starts, where nothing is known of the noise.
@@ -79,6 +79,13 @@ class Model:
     def train(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """The state as a stacked real train, through which autograd takes the gradient back."""
         return double(self.cores(x), self.size.bonds, dtype)
+
+    def unpadded(self, train: Tensor) -> trains.Train:
+        """A stacked train of this model as cores of their own sizes."""
+        return trains.unstack(train.double(), [bond**2 for bond in self.size.bonds[1:-1]])
+
+    def state(self, x: Tensor) -> MPO:
+        return MPO.from_train(self.unpadded(self.train(x)))
 
     def correlation(self, train: Tensor) -> Tensor:
         """The penalty: the squared norm of all that the site maps take from or put on a bond.

@@ -88,7 +88,7 @@ def penalize(progress: Progress, slot: str) -> Moving:
     size = with_bonds(progress, fit.size._replace(penalty=4.0 * fit.model.d**2), fit.size.bonds)
     trial = yield from _walk(progress, (yield from fitter.run(size, fit.chain(), rival=fit)), fit)
     better = decisions.penalty_is_better(
-        fitter.lead(trial, fit), progress.signal(fit), fit.size.kraus == 1
+        fitter.lead(trial, fit), progress.signal(fit), is_pure(fit)
     )
     progress.judge("penalty", slot, trial, better)
 

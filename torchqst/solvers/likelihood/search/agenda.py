@@ -79,7 +79,7 @@ def _mixing(progress: Progress) -> Iterator[Step]:
             yield Step(mixing.free_channels, "best")
         if not mixing.is_pure(fit):
             yield Step(mixing.mix, "best", shape)
-    is_noisy = decisions.needs_penalty(progress.signal(fit), fit.size.kraus == 1)
+    is_noisy = decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))
     # A penalty would pull whatever the settings leave open away from the target that was asked for.
     if progress.penalty is None and not progress.from_target and (fit.size.penalty or is_noisy):
         yield Step(mixing.penalize, "best", shape)

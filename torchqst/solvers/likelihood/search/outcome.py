@@ -44,6 +44,7 @@ def conclude(progress: Progress, latest: LikelihoodFit, *, timed_out: bool) -> F
         (chosen.current(), fitter.held_out.data) if fitter.held_out else None,
         {"model": size.name, "ended": _reason(progress, timed_out), "moves": progress.log},
         _noise(final) if "final" in fits else None,
+        int(progress.clean[1]) if "final" in fits and progress.clean[:1] == [chosen.loss] else 0,
     )
 
 
