@@ -169,9 +169,8 @@ def _fidelity(target: Comparison, with_intervals: bool) -> str:
 
 def _direct(target: Comparison) -> list[str]:
     if target.direct_fidelity is not None:
-        return [
-            f"          with no model, {target.direct_fidelity:.4g} ± {target.direct_standard_error:.2g}"
-        ]
+        error = target.direct_standard_error
+        return [f"          with no model, {target.direct_fidelity:.4g} ± {error:.2g}"]
     if target.fidelity_lower_bound is not None:
         error = target.fidelity_lower_bound_standard_error
         return [

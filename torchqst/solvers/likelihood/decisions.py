@@ -37,10 +37,11 @@ def mixing_is_needed(lead: float, gain: float, added: int) -> bool:
     """Whether the `added` parameters that make a state more mixed have earned their place.
 
     They turn shot noise into mixedness, and half the time win by luck on the held-out shots. So
-    they must also gain more than noise would, which positivity keeps to 1/3 nat a parameter.
+    they must also gain more than noise would, which positivity keeps to 1/3 nat a parameter. That
+    gain has a gamma distribution, whose tail at two deviations lies 1 above a normal one's.
     """
     noise = max(added, 0) / 3
-    return lead > (2 if gain < noise + 2 * math.sqrt(noise) else -1)
+    return lead > (2 if gain < noise + 2 * math.sqrt(noise) + 1 else -1)
 
 
 def is_hopeless(behind: float, gain: float, is_falling_back: bool, freedom: float) -> bool:
