@@ -32,7 +32,8 @@ Files = tuple[Path, Path]
 def _release() -> Path:
     folder = Path(SCRATCH.name) / "release"
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     return folder
 
 

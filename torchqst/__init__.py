@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchqst import states
     from torchqst.analysis.planning import Plan
     from torchqst.api import plan, reconstruct
+    from torchqst.cli.run.loading import load_result
     from torchqst.io import (
         load_state,
         load_target,
@@ -37,6 +38,7 @@ __all__ = [
     "PurifiedMPO",
     "QSTError",
     "Result",
+    "load_result",
     "load_state",
     "load_target",
     "plan",
@@ -54,6 +56,7 @@ __all__ = [
 _NAMES = {
     "analysis.planning": ("Plan",),
     "api": ("plan", "reconstruct"),
+    "cli.run.loading": ("load_result",),
     "io": ("load_state", "load_target", "read_measurements", "save_state", "write_measurements"),
     "measurement": ("Counts", "povms", "simulate"),
     "result": ("Result",),

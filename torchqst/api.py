@@ -1,8 +1,10 @@
 """The reconstruction in one call."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from torchqst import limits, validate
@@ -11,7 +13,8 @@ from torchqst.analysis.planning.plans import Plan
 from torchqst.analysis.quantities import Observables
 from torchqst.devices import usable_device
 from torchqst.errors import InputError
-from torchqst.io import as_counts
+from torchqst.io import as_counts, load_purification, load_target
+from torchqst.io.source import FilePath
 from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
@@ -26,7 +29,7 @@ from torchqst.solvers.initialization import (
     SpectralInit,
     TargetInit,
 )
-from torchqst.solvers.schedules import Constant, Geometric, LineSearch, Schedule
+from torchqst.solvers.schedules import Constant, Geometric, LineSearch, Schedule, Theorem
 from torchqst.tensor import MPO, PurifiedMPO
 
 T = TypeVar("T")
@@ -42,13 +45,38 @@ _SCHEDULES: dict[str, Callable[[], Schedule]] = {
     "line_search": LineSearch,
     "geometric": Geometric,
     "constant": Constant,
+    "theorem": Theorem,
 }
 
 
-def _named(name: str, value: str | T, options: Mapping[str, Callable[[], T]], method: str) -> T:
+def _named(
+    name: str, value: str | T | type[T], options: Mapping[str, Callable[[], T]], method: str
+) -> T:
+    """An object with `method`, from itself, from its class or from its name."""
     if isinstance(value, str) or not hasattr(value, method):
-        return options[validate.choice(name, value, options)]()
-    return value
+        known = value.lower() if isinstance(value, str) and value.lower() in options else value
+        return options[validate.choice(name, known, options)]()
+    return value() if isinstance(value, type) else value
+
+
+def _start(init: Any, data: Counts) -> Init:
+    """A name, an `Init`, an earlier result, or a state in any form that a target may have."""
+    if isinstance(init, Result):
+        init = init.purification or init.state
+    elif isinstance(init, os.PathLike) or (isinstance(init, str) and os.path.splitext(init)[1]):
+        init = load_start(init, data.d)
+    elif isinstance(init, np.ndarray | torch.Tensor):
+        init = read_target(init, d=data.d)[0]
+    if isinstance(init, MPO | PurifiedMPO):
+        return GivenInit(init)
+    found: Init = _named("init", init, _INITS, "state")
+    return found
+
+
+def load_start(path: FilePath, d: int) -> MPO | PurifiedMPO:
+    """A state from a file, with its purification if it has one."""
+    purification = load_purification(path) if str(path).endswith(".npz") else None
+    return purification or load_target(path, d=d)
 
 
 def make_problem(
@@ -57,7 +85,7 @@ def make_problem(
     max_bond: int | str = "auto",
     seed: int = 0,
     device: str | torch.device = "cpu",
-    init: str | Init | MPO | PurifiedMPO = "auto",
+    init: Any = "auto",
     schedule: str | Schedule = "line_search",
 ) -> Problem:
     """The arguments of `reconstruct` that all solvers share, checked."""
@@ -71,9 +99,7 @@ def make_problem(
         bond and validate.integer("max_bond", bond, maximum=limits.MAX_BOND),
         validate.integer("seed", seed, minimum=0),
         usable_device(device),
-        GivenInit(init)
-        if isinstance(init, MPO | PurifiedMPO)
-        else _named("init", init, _INITS, "state"),
+        _start(init, data),
         _named("schedule", schedule, _SCHEDULES, "step_size"),
     )
 
@@ -81,11 +107,11 @@ def make_problem(
 def reconstruct(
     data: Any,
     *,
-    solver: str | Method = "mle",
+    solver: str | Method | type[Method] = "mle",
     max_bond: int | str = "auto",
     seed: int = 0,
     device: str | torch.device = "cpu",
-    init: str | Init | MPO | PurifiedMPO = "auto",
+    init: Any = "auto",
     schedule: str | Schedule = "line_search",
     target: Any = None,
     observables: Observables = None,
@@ -96,19 +122,39 @@ def reconstruct(
     target_conjugate: bool = False,
     progress: bool = True,
 ) -> Result:
-    """Fit an MPO to counts. The `torchqst` command gives the same numbers for the same seed.
+    """Fit an MPO to counts, check it, and find its error bars.
 
-    `data` is Counts, or a file, a list of files, a dict or a DataFrame: see `io.as_counts`.
-    `solver` is "mle", "pgd" or "psgd", or options such as `MLE(kraus=1)`. `max_bond` bounds the
-    MPO's bond; "auto" chooses it on held-out shots. `target` is only compared with.
+    The `torchqst` command gives the same numbers for the same seed.
 
-    `observables` are expressions such as "Z0 Z1" or "entropy(0-3)", in a list or by name.
-    `intervals=False` skips the error bars, which refit the two halves of the data `splits` times.
+    Args:
+        data: `Counts`; or a file, a list of files, a dict or a DataFrame. For one that needs
+            options, call `read_measurements` first.
+        solver: "mle", "pgd" or "psgd", or one with options such as `MLE(kraus=1)`.
+        max_bond: The MPO's bond r̄, or "auto" to choose it on held-out shots.
+        seed: Fixes the held-out shots and every random start.
+        device: "cpu", or a GPU such as "cuda".
+        init: "auto", "random", "spectral", "target"; or a state, its file or an earlier result.
+        schedule: The steps of PGD and PSGD: "line_search", "geometric", "constant", "theorem", or
+            one with options from `solvers.schedules`.
+        target: The state to compare with: a name such as "ghz", a file, a vector, a matrix, a list
+            of stabilizers, OpenQASM, a state, or an SDK's circuit or state. The solver sees it
+            only with `init="target"`.
+        observables: Expressions such as "Z0 Z1" or "entropy(0-3)", in a list or by name.
+        intervals: Whether to find error bars, which takes about as long as the fit.
+        splits: The degrees of freedom of their resampling. More make them steadier.
+        order: The sites along the chain: "given", "auto" or a list.
+        target_order: "reversed" if the target lists the last site first, as Qiskit's arrays do.
+        target_conjugate: Whether to take the target's complex conjugate.
+        progress: Whether a long fit draws a progress bar.
 
-    >>> import torchqst as qst
-    >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
-    >>> qst.reconstruct(data).state.expectation("ZZZZ") < -0.9
-    True
+    Returns:
+        The state with its numbers and warnings. Read the warnings before the numbers.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
+        >>> result = qst.reconstruct(data, target="w", observables=["Z0 Z1"])
+        >>> result.target.fidelity > 0.95, result.state.expectation("ZZZZ") < -0.9
+        (True, True)
     """
     data = as_counts(data)
     method = _named("solver", solver, _SOLVERS, "start")

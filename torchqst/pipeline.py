@@ -7,24 +7,21 @@ other two, saving what it has after each.
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from torchqst import validate
+from torchqst.analysis.against_target import AgainstTarget
 from torchqst.analysis.checks.consistency import check_counts
 from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
-from torchqst.analysis.checks.target import other_convention, target_fits_better
-from torchqst.analysis.comparison import ErrorMonitor, compare
-from torchqst.analysis.direct.fidelity import DirectFidelity
+from torchqst.analysis.comparison import ErrorMonitor
 from torchqst.analysis.direct.local import compare_locally
-from torchqst.analysis.intervals.error_bars import FAILED, find_uncertainty, undetermined
+from torchqst.analysis.evidence import Evidence
+from torchqst.analysis.intervals.error_bars import FAILED, SPLITS, undetermined
 from torchqst.analysis.intervals.estimate import point_estimate
-from torchqst.analysis.intervals.fidelity import find_direct, reconcile, with_direct
-from torchqst.analysis.noisy_target import Rival, find_rival
 from torchqst.analysis.quantities import Observables, Quantity, parse_observables
-from torchqst.analysis.target import Target, cheapest, check_target
+from torchqst.analysis.target import check_target, on_chain
 from torchqst.correlations.ordering import THOROUGH, find_order, in_order
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
@@ -33,11 +30,10 @@ from torchqst.result import Result
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Method, Problem, Solver
 from torchqst.solvers.initialization import GivenInit, TargetInit
-from torchqst.states.arrays import State, as_mps
+from torchqst.states.arrays import State
 from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.tensor.mpo import check_order
 
-SPLITS = 8
 _FEWEST_SHOTS = 50
 # The warnings after which a split into a pure state and noise would mean nothing.
 _NOISE_IS_OPEN = {*FAILED, "incomplete_settings", "target_fits_better"}
@@ -54,8 +50,8 @@ class Solved:
     fit: Fit
     history: list[dict[str, float]]
     seconds: float
-    #: The noisy target against the fit, once that is checked.
-    rival: Rival | None = None
+    #: The fit beside the target, once that is checked.
+    against: AgainstTarget | None = None
 
 
 @dataclass(frozen=True)
@@ -96,20 +92,18 @@ class Pipeline:
             check_target(target, data)
         sites = _chain(data, order, problem.seed)
         if target is not None:
-            target = _on_chain(cheapest(target), sites, "the target")
+            target = on_chain(target, sites, "the target")
         if isinstance(init, TargetInit):
             if target is None:
                 raise InputError("init=target needs a target.")
             init = GivenInit(type(target)(target.cores), is_target=True)
         elif isinstance(init, GivenInit) and init.start.n == data.n:
-            start = _on_chain(init.start, sites, "the initial state")
+            start = on_chain(init.start, sites, "the initial state")
             init = replace(init, start=type(start)(start.cores))
-        local = data.povm.local
-        ordered = data if local is None or sites == sorted(sites) else in_order(data, local, sites)
         return cls(
             data,
             sites,
-            replace(problem, data=ordered, init=init),
+            replace(problem, data=in_order(data, sites), init=init),
             method,
             target,
             parse_observables(observables, sites, data.d),
@@ -153,27 +147,14 @@ class Pipeline:
         )
         return Solved(fit, history, seconds)
 
-    @cached_property
-    def _target(self) -> Target | None:
-        return None if self.target is None else Target(self.target.to(self.problem.device))
-
-    @cached_property
-    def _direct(self) -> DirectFidelity | None:
-        return find_direct(self.problem.data, self._target) if self._target else None
-
     def check(self, solved: Solved) -> Result:
         """The fit beside the counts and the target, with its warnings but no error bars."""
         started, problem, fit = time.perf_counter(), self.problem, solved.fit
-        test, comparison = goodness_of_fit(fit, problem.data, self.order, problem.seed), None
+        test = goodness_of_fit(fit, problem.data, self.order, problem.seed)
         found = [*self.notices, *diagnose(problem, fit, test)]
-        if (target := self._target) is not None:
-            comparison = compare(
-                fit.state, target, problem.data, positive=fit.purification is not None
-            )
-            comparison = with_direct(comparison, self._direct)
-            solved.rival = find_rival(fit, problem.data, target, comparison.fidelity, problem.seed)
-            found.append(other_convention(fit.state, target.state, comparison.relative_error))
-            found.append(target_fits_better(solved.rival) if solved.rival else None)
+        if self.target is not None:
+            solved.against = AgainstTarget.of(self.target, fit, problem)
+            found += solved.against.notices
         warnings = one_of_each(found)
         return Result(
             state=fit.state,
@@ -182,7 +163,7 @@ class Pipeline:
             solver=self.method.name,
             choices=fit.choices,
             scores=fit.scores,
-            target=comparison,
+            target=solved.against.comparison if solved.against else None,
             warnings=warnings,
             seconds=solved.seconds,
             history=solved.history,
@@ -196,6 +177,13 @@ class Pipeline:
             search=fit.search,
             noise=None if _NOISE_IS_OPEN & {w.code for w in warnings} else fit.noise,
             started_from_target=getattr(problem.init, "is_target", False),
+            _evidence=Evidence(
+                problem,
+                fit,
+                self.target,
+                [warning.code for warning in warnings],
+                problem.max_bond is not None or _is_restricted(self.method),
+            ),
         )
 
     def estimate(self, result: Result, solved: Solved) -> Result:
@@ -214,38 +202,28 @@ class Pipeline:
         )
 
     def _with_intervals(self, result: Result, solved: Solved) -> Result:
-        uncertainty = find_uncertainty(
-            self.problem,
-            solved.fit,
-            [warning.code for warning in result.warnings],
-            solved.rival,
-            was_restricted=self.problem.max_bond is not None or _is_restricted(self.method),
-            splits=self.splits,
-            progress=self.progress,
-        )
-        comparison, fidelity, disagreement = result.target, None, None
-        if self._target is not None and comparison is not None:
-            fidelity = uncertainty.fidelity(self._target, comparison.fidelity)
-        if fidelity is not None and comparison is not None and self._target is not None:
-            fidelity, disagreement = reconcile(fidelity, self._direct, uncertainty.is_complete)
-            comparison = replace(comparison, fidelity_interval=fidelity.interval)
-            if fidelity.interval and self._target.is_pure and not fidelity.undetermined:
-                uncertainty = replace(uncertainty, least_purity=fidelity.interval[0] ** 2)
+        assert result._evidence is not None
+        evidence, against = replace(result._evidence, splits=self.splits), solved.against
+        uncertainty = evidence.refit(against.rival if against else None, progress=self.progress)
+        fidelity, notices = None, []
+        if against is not None:
+            against, uncertainty = against.with_interval(uncertainty)
+            fidelity, notices = against.fidelity, against.notices
         purities = uncertainty.purities()
         observables = {
             name: uncertainty.complete(self.quantities[name], estimate)
             for name, estimate in result.observables.items()
         }
         named = {"the fidelity": fidelity, "the purity": purities[-1], **observables}
-        notices = [disagreement, undetermined(named, uncertainty.refits is not None)]
+        notices = [*notices, undetermined(named, uncertainty.refits is not None)]
         return replace(
             result,
-            target=comparison,
+            target=against.comparison if against else None,
             warnings=one_of_each([*result.warnings, *notices]),
             noise=None if any(notices) else result.noise,
             observables=observables,
             purity_intervals=[purity.interval for purity in purities if purity.interval],
-            _uncertainty=uncertainty,
+            _evidence=replace(evidence, found=uncertainty),
         )
 
 
@@ -266,13 +244,6 @@ def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:
     if isinstance(order, str):
         return find_order(data, local, seed, THOROUGH).order
     return check_order(order, data.n)
-
-
-def _on_chain(state: State, order: list[int], name: str) -> State:
-    try:
-        return state if state.order == order else as_mps(state).reordered(order)
-    except InputError as error:
-        raise InputError(f"{name} cannot be brought into the order of the fit: {error}") from None
 
 
 def _without_intervals(result: Result, reason: str) -> Result:

@@ -10,10 +10,10 @@ from tests import dense
 from torchqst import povms
 from torchqst.analysis.direct.local import compare_locally, direct_expectation, direct_purity
 from torchqst.analysis.direct.reduced_counts import ReducedCounts
-from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import parse_quantity
 from torchqst.correlations.marginals import Marginals
 from torchqst.measurement.readout import fold_readout
+from torchqst.pauli_sum import PauliSum
 
 RHO = dense.random_density(16, 2, seed=5)
 STATE = qst.MPO.from_dense(RHO)
@@ -57,7 +57,7 @@ def test_exact_without_shot_noise(name):
     assert [len(table.name) for table in tables.values()] == [4 * 3 + 3 * 9 + 2, 4 + 3 + 2]
     for table in tables.values():
         np.testing.assert_allclose(table.direct, table.fitted, atol=1e-6)
-        named = [parse_quantity(text, 4, 2).of(STATE) for text in table.name]
+        named = [parse_quantity(text, [0, 1, 2, 3], 2).of(STATE) for text in table.name]
         np.testing.assert_allclose(table.fitted, named, atol=1e-10)
 
 

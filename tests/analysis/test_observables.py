@@ -7,12 +7,12 @@ import scipy.linalg
 import torchqst as qst
 from tests import dense
 from torchqst import analysis
-from torchqst.analysis.comparison import fidelity_with
 from torchqst.analysis.quantities import parse_observables, parse_quantity
 from torchqst.correlations.marginals import Marginals
 
 RHO = dense.random_density(32, 2, seed=1)
 STATE = qst.MPO.from_dense(RHO)
+SITES = list(range(5))
 QUTRITS = dense.random_density(81, 3, seed=2)
 
 
@@ -58,10 +58,18 @@ def operator_entanglement(sites, rho=RHO, d=2):
     ],
 )
 def test_named_quantities(text, expected):
-    quantity = parse_quantity(text, 5, 2)
+    quantity = parse_quantity(text, SITES, 2)
     assert abs(expected) > 1e-6  # far above the tolerance, so that 0 would not pass
     assert quantity.of(STATE) == pytest.approx(expected, abs=1e-10)
     assert quantity.bounds[0] <= expected <= quantity.bounds[1]
+
+
+def test_expressions_on_any_operator():
+    text, expected = "2*Y3 X0 - sum(ZZZZ)", 2 * pauli("XIIYI") - pauli("ZZZZI") - pauli("IZZZZ")
+    for state in (STATE, STATE.reordered([3, 0, 4, 1, 2])):
+        assert state.expectation(text) == pytest.approx(expected)
+    traceless = 3.0 * STATE - 3.0 * qst.states.maximally_mixed(5)
+    assert traceless.expectation(text) == pytest.approx(3 * expected)
 
 
 def test_bloch_vectors_and_correlations():
@@ -101,7 +109,6 @@ def test_fidelities():
     for matrix, expected in [(pure, np.trace(pure @ RHO).real), (mixed, uhlmann)]:
         target = qst.MPO.from_dense(matrix)
         assert analysis.fidelity(STATE, target) == pytest.approx(expected, abs=1e-6)
-        assert fidelity_with(target)(STATE) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_chain_whose_purity_underflows():
@@ -113,9 +120,9 @@ def test_a_chain_whose_purity_underflows():
 
 
 def test_observables_by_name_in_a_list_or_alone():
-    assert list(parse_observables({"a": "X0", 3: "Z1"}, 5, 2)) == ["a", "3"]
-    assert list(parse_observables(["X0", "purity(1)"], 5, 2)) == ["X0", "purity(1)"]
-    assert list(parse_observables("X0 X1", 5, 2)) == ["X0 X1"]
+    assert list(parse_observables({"a": "X0", 3: "Z1"}, SITES, 2)) == ["a", "3"]
+    assert list(parse_observables(["X0", "purity(1)"], SITES, 2)) == ["X0", "purity(1)"]
+    assert list(parse_observables("X0 X1", SITES, 2)) == ["X0 X1"]
 
 
 @pytest.mark.parametrize(
@@ -145,14 +152,14 @@ def test_observables_by_name_in_a_list_or_alone():
 )
 def test_bad_expressions_are_refused_by_name(text, message):
     with pytest.raises(qst.InputError, match=f"observable 'mine': .*{message}"):
-        parse_observables({"mine": text}, 5, 2)
+        parse_observables({"mine": text}, SITES, 2)
 
 
 def test_what_does_not_apply_is_refused():
     with pytest.raises(qst.InputError, match="for qubits"):
-        parse_quantity("X0", 4, 3)
+        parse_quantity("X0", [0, 1, 2, 3], 3)
     with pytest.raises(qst.InputError, match="above the limit"):
-        parse_quantity("negativity(0-9;10-19)", 20, 2)
+        parse_quantity("negativity(0-9;10-19)", list(range(20)), 2)
     with pytest.raises(qst.InputError, match="overlap"):
         analysis.mutual_information(STATE, [0, 1], [1])
     with pytest.raises(qst.InputError, match="two of X, Y and Z"):

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from torchqst import validate
-from torchqst.analysis.pauli_sum import LETTERS, PauliSum
 from torchqst.correlations.marginals import Marginals
 from torchqst.errors import InputError
+from torchqst.pauli_sum import LETTERS, PauliSum
 from torchqst.tensor import MPO, linalg, trains
 
 # A negativity needs all eigenvalues of a dense matrix: a fraction of a second at this dimension.
@@ -26,7 +26,7 @@ def expectation(state: MPO, operator: str) -> float:
     >>> round(expectation(states.ghz(5), "-sum(ZZ) + 0.5*XXXXX + 2*Z0 Z4"), 9)
     -1.5
     """
-    return PauliSum.parse(operator, state.n, state.d)(state)
+    return state.expectation(PauliSum.parse(operator, state.n, state.d))
 
 
 def bloch_vectors(state: MPO) -> np.ndarray:

@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 from torchqst.analysis import observables
-from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.errors import InputError
+from torchqst.pauli_sum import PauliSum
 from torchqst.tensor import MPO
 
 #: One expression, a list of them, or a mapping from names to them.
@@ -66,7 +67,9 @@ def parse_quantity(text: object, order: list[int], d: int, *, name: str | None =
         if call and call[1] != "sum":
             return _function(call[1], call[2], order, d)
         operator = PauliSum.parse(text, len(order), d)
-        return Quantity(operator, operator.bounds, operator=operator)
+        return Quantity(
+            partial(MPO.expectation, operator=operator), operator.bounds, operator=operator
+        )
     except InputError as error:
         raise InputError(f"observable {(name or str(text))[:60]!r}: {error}") from None
 

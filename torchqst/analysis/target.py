@@ -25,9 +25,14 @@ def is_pure(state: MPO) -> bool:
     return abs(state.log_purity()) < 1e-6
 
 
-def cheapest(state: State) -> State:
-    """A pure MPO of large bond as an MPS; any other state as it is."""
-    return as_mps(state) if max(state.bond_dims, default=1) > _SMALL_BOND**2 else state
+def on_chain(state: State, order: list[int], name: str) -> State:
+    """With its sites in `order`. A pure MPO becomes an MPS if its bond is large, or may grow."""
+    if state.order == order and max(state.bond_dims, default=1) <= _SMALL_BOND**2:
+        return state
+    try:
+        return as_mps(state).reordered(order)
+    except InputError as error:
+        raise InputError(f"{name} cannot be brought into the order of the fit: {error}") from None
 
 
 def check_target(target: State, data: Counts) -> None:

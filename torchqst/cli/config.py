@@ -11,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchqst import io, states, validate
+from torchqst.api import load_start
 from torchqst.cli import inputs, targets
 from torchqst.cli.extensions import find_target
 from torchqst.cli.hydra.resolvers import register_resolvers
@@ -85,8 +86,7 @@ def state_from_file(path: str, d: int) -> MPO:
 
 
 def init_from_file(path: str, d: int) -> GivenInit:
-    purification = io.load_purification(str(path)) if str(path).endswith(".npz") else None
-    return GivenInit(purification or state_from_file(path, d))
+    return GivenInit(load_start(str(path), d))
 
 
 def make_state(config: Config) -> MPO:
@@ -122,15 +122,18 @@ def make_experiment(config: Config) -> tuple[MPO, POVM]:
     return state, inputs.with_readout(_povm_maker(config, state.d)(state.n), config["readout"])
 
 
-def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
-    """The measurements, read or simulated, the state to compare the fit with, and its warnings."""
-    truth = None
+def load_counts(config: Config) -> tuple[Counts, State | None]:
+    """The measurements, and the state if they are simulated."""
     if config["data"]["path"] is None:
         truth, povm = make_experiment(config)
-        data = simulate(truth, povm, config["shots"], seed=config["seed"])
-    else:
-        maker = _povm_maker(config, config["d"]) if config["povm"]["_target_"] else None
-        data = inputs.read_data(config["data"], config["readout"], maker)
+        return simulate(truth, povm, config["shots"], seed=config["seed"]), truth
+    maker = _povm_maker(config, config["d"]) if config["povm"]["_target_"] else None
+    return inputs.read_data(config["data"], config["readout"], maker), None
+
+
+def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
+    """The measurements, the state to compare the fit with, and its warnings."""
+    data, truth = load_counts(config)
     return (data, truth, []) if config["target"] is None else (data, *make_target(config, data))
 
 

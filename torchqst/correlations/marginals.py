@@ -69,7 +69,7 @@ class Marginals:
         return table + table.transpose(1, 0, 3, 2)
 
     def correlation_across(self, gap: int) -> float:
-        """The largest ‖ρ_AB - ρ_A ⊗ ρ_B‖ / ‖ρ_AB‖, for all sites A before `gap` sites and B after."""
+        """The largest ‖ρ_AB - ρ_A ⊗ ρ_B‖ / ‖ρ_AB‖, with A and B all sites around a `gap`."""
         befores, afters = [np.ones((1, 1))], [np.ones((1, 1))]
         for first, last in zip(self.cores, self.cores[::-1], strict=True):
             for grams, core in ((befores, first), (afters, last.T)):

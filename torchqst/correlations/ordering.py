@@ -144,7 +144,9 @@ def _components(n: int, links: dict[tuple[int, ...], float]) -> np.ndarray:
     return labels
 
 
-def in_order(data: Counts, povm: SiteEffects, order: list[int]) -> Counts:
+def in_order(data: Counts, order: list[int]) -> Counts:
     """The same counts with site `order[k]` in column k."""
+    if (povm := data.povm.local) is None or order == sorted(order):
+        return data
     moved = on_sites(povm, order, povm.choices[:, order])
     return Counts(moved, data.outcomes[:, order], data.counts, setting=data.setting)

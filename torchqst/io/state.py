@@ -21,15 +21,28 @@ FORMAT_VERSION = 2
 _TOLERANCE = 1e-4
 
 
-def save_state(path: FilePath, state: MPO, purification: PurifiedMPO | None = None) -> None:
-    """Write `state`, scaled to trace 1, as an .npz that NumPy alone can open."""
-    chains = {"core": state.cores}
+def save_state(
+    path: FilePath, state: MPO | PurifiedMPO, purification: PurifiedMPO | None = None
+) -> None:
+    """Write a state, scaled to trace 1, as an .npz that NumPy alone can open.
+
+    Args:
+        path: The file.
+        state: An MPO; or a purification alone, whose MPO may be too large to store.
+        purification: That of the MPO, to keep beside it.
+
+    Example:
+        >>> qst.save_state("w.npz", qst.states.w(5))
+        >>> qst.load_state("w.npz")
+        MPO(n=5, d=2, max_bond=4)
+    """
+    chains = {"core" if isinstance(state, MPO) else "purification": state.cores}
     if purification is not None:
         _check_match(purification, state.n, state.d)
         chains["purification"] = purification.reordered(state.order).cores
     if not all(core.isfinite().all() for cores in chains.values() for core in cores):
         raise DivergenceError(f"the state holds NaN or infinity, so {path} was not written.")
-    if not abs(state.trace() - 1) < 1e-9:
+    if isinstance(state, MPO) and not abs(state.trace() - 1) < 1e-9:
         chains["core"] = state.normalize().cores
     arrays = {"format_version": np.array(1)}
     if state.order != sorted(state.order):
@@ -45,13 +58,27 @@ def as_arrays(cores: Sequence[Tensor]) -> list[np.ndarray]:
 
 
 def load_state(path: FilePath) -> MPO:
-    """The state in a state.npz, on the CPU."""
+    """Read a state.npz.
+
+    Args:
+        path: The file, as a run or `save_state` wrote it.
+
+    Returns:
+        The state, on the CPU.
+
+    Example:
+        >>> qst.save_state("ghz.npz", qst.states.ghz(30))
+        >>> round(qst.load_state("ghz.npz").expectation("Z0 Z29"), 6)
+        1.0
+    """
     with naming(path):
         return parse_state(read_bytes(path))
 
 
 def parse_state(content: bytes) -> MPO:
     archive = _open(content)
+    if "purification_0" in archive and "core_0" not in archive:
+        return PurifiedMPO(_chain(archive, "purification"), order=_order(archive)).to_mpo()
     return check_state(MPO(_chain(archive, "core"), order=_order(archive)))
 
 
@@ -77,8 +104,9 @@ def load_purification(path: FilePath) -> PurifiedMPO | None:
         if not any(re.fullmatch(r"purification_\d+", name) for name in archive):
             return None
         purification = PurifiedMPO(_chain(archive, "purification"), order=_order(archive))
-        state = MPO(_chain(archive, "core"))
-        _check_match(purification, state.n, state.d)
+        if "core_0" in archive:
+            state = MPO(_chain(archive, "core"))
+            _check_match(purification, state.n, state.d)
         return purification
 
 

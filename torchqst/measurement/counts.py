@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from functools import cached_property
 
 import numpy as np
@@ -180,6 +181,20 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         if held.sum() in (0, self.shots):
             held[0] += 1 if held[0] == 0 else -1
         return self.with_counts(self.counts - held), self.with_counts(held)
+
+
+def hash_data(data: Counts) -> str:
+    """SHA-256 of the counts as read, not as a file spelled them, and of their local effects."""
+    povm = data.povm
+    digest = hashlib.sha256(f"{povm.n} {povm.d} {povm.settings} {povm.base} {len(data)}".encode())
+    for array in (data.setting, data.counts):
+        digest.update(np.ascontiguousarray(array, "<i8").data)
+    digest.update(np.ascontiguousarray(data.outcomes, data.outcomes.dtype.newbyteorder("<")).data)
+    if (local := povm.local) is not None:
+        digest.update(local.choices.astype(local.choices.dtype.newbyteorder("<")).tobytes())
+        # The last digits of an effect differ between machines, and so does the sign of zero.
+        digest.update((local.effects.round(9) + 0j).astype("<c16").tobytes())
+    return digest.hexdigest()
 
 
 def _add_up(

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from torchqst.io.atomic import atomic_write
 from torchqst.report import plots
+from torchqst.report.estimates import estimates
 from torchqst.report.png import to_png
 from torchqst.report.templates import load_environment
-from torchqst.result import Result
 from torchqst.tensor import MPO
 
 # Warnings that say something about the state or the solver, but leave the numbers standing.
@@ -34,8 +35,17 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write the report of a reconstruction made in Python."""
+def write_report(result: plots.Reported, path: str | os.PathLike[str]) -> None:
+    """Write the report of a reconstruction made in Python, as `result.report(path)` does.
+
+    Args:
+        result: What `reconstruct` or `load_result` gave.
+        path: The HTML file.
+
+    Example:
+        >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
+        >>> qst.report.write_report(result, "report.html")
+    """
     write_page(Path(path).expanduser(), result.to_dict(), result.state, None)
 
 
@@ -46,17 +56,26 @@ def write_page(
     # The user's own matplotlib style might ask for LaTeX, or draw white on white.
     with matplotlib.style.context("default"):
         pictures = _pictures(summary, state)
-    environment = load_environment()
-    environment.filters["number"] = _number
-    page = environment.get_template("page.html").render(
-        result=summary,
-        verdict=_verdict(summary),
-        pictures=pictures,
-        config=config,
-    )
+    page = _render("page.html", summary, pictures=pictures, config=config)
     with atomic_write(path) as file:
         file.write(page.encode(errors="replace"))
     return pictures
+
+
+def fragment(summary: Mapping[str, Any]) -> str:
+    """The verdict and the tables alone, which a notebook styles in its own way."""
+    return _render("notebook.html", summary)
+
+
+def _render(template: str, summary: Mapping[str, Any], **more: Any) -> str:
+    environment = load_environment()
+    environment.filters["number"] = _number
+    try:
+        return environment.get_template(template).render(
+            result=summary, verdict=_verdict(summary), estimates=list(estimates(summary)), **more
+        )
+    except jinja2.UndefinedError as error:
+        raise KeyError(error.message) from error
 
 
 def _number(value: float | None, digits: int = 4) -> str:
@@ -81,6 +100,13 @@ def _verdict(summary: Mapping[str, Any]) -> dict[str, str]:
             if test["failed"]
             else f"The fit agrees with {shots} on {windows}."
         )
+        if test.get("missed"):
+            missed = "The fit misses correlations that the counts show."
+            checked = f"{missed} {checked}" if test["failed"] else missed
+        elif test.get("supports") and not test["failed"]:
+            checked += f" It misses no correlation on {test['supports']:,} sets of sites."
+    if summary.get("started_from_target"):
+        checked += " The fit started from the target, which may draw it towards the target."
     if summary["purity_interval"] is None:
         checked += " Without error bars, it was not checked whether the data fix these numbers."
     if not codes:
@@ -125,6 +151,14 @@ def _pictures(summary: Mapping[str, Any], state: MPO) -> list[Picture]:
         "The last entropy is the whole chain's. A part with more entropy than the whole is "
         "entangled with the rest.",
     )
+    if summary.get("noise"):
+        add(
+            "error_rates",
+            plots.error_rates(summary),
+            "Error rates",
+            "The fit is a pure state with a noise channel on each site. Each rate has shot noise "
+            "of its own, so one high bar need not be a bad site.",
+        )
     if summary["goodness_of_fit"] is not None:
         add(
             "fitted_against_measured",

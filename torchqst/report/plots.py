@@ -5,7 +5,7 @@ with pyplot, and no text of the user's is drawn.
 """
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,15 +14,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import chdtri
 
+from torchqst import validate
 from torchqst.analysis import observables
 from torchqst.correlations.marginals import Marginals
 from torchqst.correlations.scan import FALSE_ALARMS
-from torchqst.errors import InputError
-from torchqst.result import Result
+from torchqst.errors import InputError, site_list
+from torchqst.report.png import Plot
 from torchqst.tensor import MPO
 from torchqst.tensor.basis import gell_mann
 
-Summary: TypeAlias = Result | Mapping[str, Any]
+
+class Reported(Protocol):
+    """A `Result`, as far as a report needs it."""
+
+    @property
+    def state(self) -> MPO: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+Summary: TypeAlias = Reported | Mapping[str, Any]
 
 #: The largest matrix that `density_matrix` draws, and the most sites in a correlation map.
 DENSE_DIMENSION, MAP_SITES = 64, 200
@@ -36,7 +47,7 @@ _SHORT_CHAIN = 30
 
 
 def _content(result: Summary) -> Mapping[str, Any]:
-    return result.to_dict() if isinstance(result, Result) else result
+    return result if isinstance(result, Mapping) else result.to_dict()
 
 
 def _numbers(values: list[float | None]) -> np.ndarray:
@@ -44,7 +55,7 @@ def _numbers(values: list[float | None]) -> np.ndarray:
 
 
 def _panels(count: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    figure = Plot(figsize=(_WIDTH, height), layout="constrained")
     panels = list(figure.subplots(1, count, squeeze=False, gridspec_kw={"wspace": 0.06})[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -52,7 +63,7 @@ def _panels(count: int, height: float = 2.9) -> tuple[Figure, list[Axes]]:
 
 
 def _strips(count: int, height: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    figure = Plot(figsize=(_WIDTH, height), layout="constrained")
     return figure, list(figure.subplots(count, 1, sharex=True, sharey=True, squeeze=False)[:, 0])
 
 
@@ -205,8 +216,10 @@ def _by_distance(maps: list[np.ndarray]) -> list[np.ndarray]:
 def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
     """The Rényi-2 entropy of the first k sites, and beside it the operator entanglement."""
     content = _content(result)
-    state = result.state if isinstance(result, Result) else state
+    state = state if isinstance(result, Mapping) else result.state
     entropy, n = content["entropy_by_cut"], content["n"]
+    order = content.get("order", range(n))
+    starts = {f"purity({site_list(order[:size])})": size for size in range(1, min(n, 8) + 1)}
     figure, panels = _panels(1 + (state is not None and n > 1))
     sizes, axes = np.arange(1, n + 1), panels[0]
     axes.plot(sizes, _numbers(entropy["value"]), "o-", color=_BLUE, label="fit", **_dots(n))
@@ -217,13 +230,13 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
     for name, purity, error in zip(
         table["name"], table["direct"], table["standard_error"], strict=True
     ):
-        if name.startswith(("purity(0)", "purity(0-")) and purity > 2 * error:
-            size, label = int(name[-2]) + 1, "direct" if name == "purity(0)" else None
+        if (size := starts.get(name)) and purity > 2 * error:
+            label = "direct" if size == 1 else None
             bar = error / purity / np.log(2)
             axes.errorbar(size, -np.log2(purity), bar, fmt="x", color=_RED, label=label)
     axes.set_ylabel("Rényi-2 entropy (bits)")
     _legend_above(axes)
-    _count_axis(axes, "number of sites, from site 0", 1, n)
+    _count_axis(axes, f"number of sites, from site {order[0]}", 1, n)
     if state is not None and n > 1:
         values = observables.operator_entanglement(state)
         panels[1].plot(sizes[:-1], values, "o-", color=_GREEN, **_dots(n))
@@ -275,6 +288,20 @@ def fitted_against_measured(result: Summary) -> Figure:
     return figure
 
 
+def error_rates(result: Summary) -> Figure:
+    """The chance of an error on each site, where the fit is a pure state under local noise."""
+    if not (noise := _content(result).get("noise")):
+        raise InputError("this fit is no pure state under local noise, so it has no error rates.")
+    rates = 100 * _numbers(noise["error_rates"])
+    figure, (axes,) = _panels(1, 2.4)
+    axes.bar(np.arange(len(rates)), rates, color=_BLUE, width=0.8 if len(rates) < 100 else 1)
+    axes.axhline(np.nanmean(rates), color=_GREY, ls="--", lw=1, label="mean")
+    axes.set_ylabel("error rate (%)")
+    _legend_above(axes)
+    _count_axis(axes, "site", 0, len(rates) - 1)
+    return figure
+
+
 def density_matrix(state: MPO) -> Figure:
     """The real and imaginary parts, for a dimension up to 64."""
     if state.d ** min(state.n, 64) > DENSE_DIMENSION:
@@ -299,3 +326,14 @@ def density_matrix(state: MPO) -> Figure:
                 axes.text(column, row, f"{value:z.3f}", ha="center", va="center", color=colour)
     figure.colorbar(image, ax=panels, shrink=0.8)
     return figure
+
+
+def named(name: str, content: Mapping[str, Any], state: MPO) -> Figure:
+    of_content = {
+        plot.__name__: plot for plot in (convergence, error_rates, fitted_against_measured)
+    }
+    of_state = {plot.__name__: plot for plot in (bloch_vectors, correlation_map, density_matrix)}
+    validate.choice("the plot", name, sorted([*of_content, *of_state, "entropy_by_cut"]))
+    if name in of_content:
+        return of_content[name](content)
+    return of_state[name](state) if name in of_state else entropy_by_cut(content, state)

@@ -77,7 +77,7 @@ class Fit:
     #: How the model was chosen, in plain values for result.json.
     search: dict[str, Any] | None = None
     noise: SiteNoise | None = None
-    #: On how many sets of sites the solver has itself looked for missed correlations and found none.
+    #: On how many sets of sites the solver itself has found no missed correlation.
     clean_supports: int = 0
 
 

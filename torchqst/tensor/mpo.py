@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchqst import limits, validate
 from torchqst.errors import DivergenceError, InputError
+from torchqst.pauli_sum import PauliSum
 from torchqst.tensor import trains
 from torchqst.tensor.basis import PAULI, hermitian_basis
 from torchqst.tensor.canonical import rearranged
@@ -306,12 +307,29 @@ class MPO:
         return math.exp(self.log_purity(sites))
 
     def expectation(
-        self, operator: str | Array | Sequence[Array], sites: Iterable[int] | None = None
+        self,
+        operator: str | PauliSum | Array | Sequence[Array],
+        sites: Iterable[int] | None = None,
     ) -> float:
-        """tr(ρ·O) for a Hermitian O on `sites`, by default on the whole chain.
+        """The expectation value tr(ρ·O) of a Hermitian operator.
 
-        O is a Pauli string, one (d, d) matrix for each site, or one matrix on all the sites.
+        Args:
+            operator: An expression such as "Z0 Z1", "XZI" or "-sum(ZZ) - 0.5*X2"; one (d, d)
+                matrix for each site; or one matrix on all the sites.
+            sites: Those on which the letters or the matrices act. By default the whole chain.
+
+        Returns:
+            A real number.
+
+        Example:
+            >>> state = qst.states.w(4)
+            >>> round(state.expectation("X0 X3"), 6), round(state.expectation("Z", [2]), 6)
+            (0.5, 0.5)
         """
+        if isinstance(operator, str) and sites is None and not operator.isalpha():
+            operator = PauliSum.parse(operator, self.n, self.d)
+        if isinstance(operator, PauliSum):
+            return operator.trace_with(trains.stack(self.to_train()), self.order)
         chosen = self._sites(range(self.n) if sites is None else sites)
         if isinstance(operator, str):
             if self.d != 2 or set(operator.upper()) - set(PAULI):

@@ -15,12 +15,13 @@ from torchqst.analysis.comparison import ErrorMonitor
 from torchqst.analysis.target import check_target
 from torchqst.devices import usable_device
 from torchqst.errors import DivergenceError, InputError
+from torchqst.measurement.counts import hash_data
 from torchqst.solvers.base import Method, Problem, Solver
 from torchqst.solvers.group import Group
 from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.training import internals
 from torchqst.training.group import ProcessGroup
-from torchqst.training.identity import describe_fit, hash_data
+from torchqst.training.identity import describe_fit
 
 #: A run between two epochs, in plain values and tensors: the content of a checkpoint.
 Snapshot: TypeAlias = dict[str, Any]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, can_reduce, window_width
-from torchqst.analysis.pauli_sum import PauliString, PauliSum, label
 from torchqst.correlations.marginals import Marginals
 from torchqst.errors import site_list
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
+from torchqst.pauli_sum import PauliString, PauliSum, label
 from torchqst.tensor import MPO
 
 # Outcomes that were never seen may still have a rate of this many in all shots.

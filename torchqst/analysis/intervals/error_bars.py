@@ -12,6 +12,8 @@ from torchqst.correlations.scan import Scan
 from torchqst.errors import Notice
 from torchqst.solvers.base import Fit, Problem
 
+#: The degrees of freedom of the resampling, by default.
+SPLITS = 8
 #: The warnings that say that a fit is not the state that was measured.
 FAILED = {"bond_too_small", "poor_fit", "not_converged"}
 # Those after which no model describes the counts.

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from torchqst.analysis import quantities
 from torchqst.analysis.intervals.estimate import DIRECT_WIDTH, Estimate, point_estimate
+from torchqst.analysis.intervals.pushes import Extreme
 from torchqst.analysis.intervals.refits import Refits
 from torchqst.analysis.intervals.samples import Interval, Samples, close
-from torchqst.analysis.pauli_sum import PauliSum
 from torchqst.analysis.quantities import Quantity, parse_quantity
 from torchqst.analysis.target import Target
 from torchqst.correlations.marginals import Marginals
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
+from torchqst.pauli_sum import PauliSum
 from torchqst.tensor import MPO
 
 # A direct estimate gives the interval of strings this short, or if it is this precise.
@@ -37,6 +38,8 @@ class Uncertainty:
     is_complete: bool
     #: A number that the purity of the whole chain is known to reach.
     least_purity: float = 0.0
+    #: Fits that were pushed by a target.
+    pushed: tuple[Extreme, ...] = ()
 
     def complete(self, quantity: Quantity, estimate: Estimate) -> Estimate:
         """`estimate` with its interval."""
@@ -51,12 +54,12 @@ class Uncertainty:
             return self._of_purity(quantity, estimate)
         if self.refits is None:
             return replace(estimate, interval=quantity.bounds, undetermined=True)
-        pushed = []
+        pushed = list(self.pushed)
         if operator is not None:
             # Independent terms add their variances, which sets the scale of a long sum.
             scale = math.hypot(*(c for string, c in operator.terms.items() if string))
             order = self.state.order
-            pushed = self.refits.pushed(
+            pushed += self.refits.pushed(
                 lambda train: operator.of_train(train.double(), order) / scale
             )
         return _from_samples(Samples.of(quantity.of, self.refits, pushed), quantity, estimate)
@@ -69,7 +72,7 @@ class Uncertainty:
         if is_entropy:
             value, direct = 2**-value, None if direct is None else 2**-direct
             error = direct and error and error * direct * math.log(2)
-        samples = Samples.of(purity.of, self.refits) if self.refits else None
+        samples = Samples.of(purity.of, self.refits, self.pushed) if self.refits else None
         found = self._purity(samples, len(sites), Estimate(value, None, direct, error))
         assert found.interval is not None
         low, high = found.interval
@@ -82,7 +85,7 @@ class Uncertainty:
         def of(state: MPO) -> np.ndarray:
             return np.exp(Marginals(state).log_purities().clip(-690, 690))
 
-        samples = Samples.of(of, self.refits) if self.refits else None
+        samples = Samples.of(of, self.refits, self.pushed) if self.refits else None
         return [
             self._purity(samples and samples.column(cut), cut + 1, Estimate(value))
             for cut, value in enumerate(of(self.state).tolist())
@@ -112,12 +115,10 @@ class Uncertainty:
             undetermined=is_open(low, 1.0),
         )
 
-    def fidelity(self, target: Target, value: float | None) -> Estimate | None:
-        """None where the fidelity of a mixed state with `target` cannot be computed."""
-        if not target.has_fidelity:
-            return None
+    def pushed_by(self, target: Target) -> "Uncertainty":
+        """With the fits nearest to `target` and farthest: what they leave open is open for all."""
         if (refits := self.refits) is None:
-            return Estimate(value, (0.0, 1.0), undetermined=True)
+            return self
         starts = (refits.centre, refits.extremes[0].x)
         overlaps = [target.overlap(refits.state(x).to_train()) for x in starts]
         log_scale = math.log(max(*overlaps, 0.1 * math.exp(2 * target.log_norm), 1e-300))
@@ -126,10 +127,16 @@ class Uncertainty:
             sign, log_modulus = target.log_overlap(refits.wide.model.unpadded(train))
             return sign * (log_modulus - log_scale).exp()
 
-        # What the target shows to be open is open for every other number too.
-        refits.extremes += refits.pushed(overlap)
+        return replace(self, pushed=(*self.pushed, *refits.pushed(overlap)))
+
+    def fidelity(self, target: Target, value: float | None) -> Estimate:
+        """For a target that has a fidelity with mixed states. `value` is the fit's."""
+        if (refits := self.refits) is None:
+            return Estimate(value, (0.0, 1.0), undetermined=True)
         slow = not target.is_pure and target.d**target.n > _CHEAP_DIMENSION
-        samples = Samples.of(target.fidelity, refits, most=_FEW_REFITS if slow else None)
+        samples = Samples.of(
+            target.fidelity, refits, self.pushed, most=_FEW_REFITS if slow else None
+        )
         value = float(samples.centre[0]) if value is None else value
         found = _from_samples(samples, Quantity(target.fidelity, (0.0, 1.0), True), Estimate(value))
         assert found.interval is not None
@@ -147,7 +154,7 @@ class Uncertainty:
         ends = (
             np.array([[-np.inf], [np.inf]])
             if self.refits is None
-            else Samples.of(flat, self.refits).interval()
+            else Samples.of(flat, self.refits, self.pushed).interval()
         )
         low, high = (
             np.ascontiguousarray(end).view(value.dtype).reshape(value.shape)[()]

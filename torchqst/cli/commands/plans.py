@@ -4,20 +4,17 @@ import os
 from dataclasses import fields
 from pathlib import Path
 
-import yaml
-
 from torchqst import io, validate
 from torchqst.analysis.planning.planner import Budget, Run, make_plan
 from torchqst.analysis.planning.plans import is_csv
 from torchqst.cli import targets
-from torchqst.cli.commands.rebuild import read_summary
 from torchqst.cli.config import Config, make_state, resolve_job, target_for
 from torchqst.cli.extensions import make_importable
 from torchqst.cli.hydra.command import Command
-from torchqst.cli.hydra.overrides import unescaped
+from torchqst.cli.run.loading import read_config
 from torchqst.cli.run.record import Record
 from torchqst.errors import InputError
-from torchqst.io.source import decode, naming, read_bytes
+from torchqst.result.files import read_summary
 from torchqst.states.arrays import State
 
 
@@ -94,8 +91,7 @@ def _target_of(directory: Path, run: Run) -> State | None:
     if not (path := directory / "config.yaml").exists():
         return None
     try:
-        with naming(path):
-            config = yaml.safe_load(unescaped(decode(read_bytes(path))))
+        config = read_config(directory)
         config["state"]["noise"] = 0.0
         if config["target"] is None:
             return make_state(config) if config["data"]["path"] is None else None
@@ -105,5 +101,5 @@ def _target_of(directory: Path, run: Run) -> State | None:
         return target_for(config, run.fit.n, run.fit.d)[0]
     except InputError as error:
         raise InputError(f"the run's target: {error} Give it anew with target=...") from error
-    except (yaml.YAMLError, LookupError, TypeError):
+    except (LookupError, TypeError, ValueError):
         raise InputError(f"{path} is not as torchqst wrote it. Give target=...") from None

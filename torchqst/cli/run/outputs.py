@@ -1,6 +1,5 @@
 """From a finished fit to the result files of its run directory."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +9,9 @@ from torchqst.cli.config import Config
 from torchqst.cli.process import long_import
 from torchqst.cli.run.shown import as_yaml
 from torchqst.errors import InputError
-from torchqst.io.atomic import atomic_write
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
+from torchqst.result.files import write_summary
 
 if TYPE_CHECKING:
     from torchqst.training import TomographyModule
@@ -56,12 +55,9 @@ def write_outputs(
             result = pipeline.estimate(result, solved)
     finally:
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
-        summary = result.to_dict() | {"provenance": module.provenance}
-        if result.noise is not None:
-            pure = result.noise.pure_state
-            io.save_state(directory / "pure_state.npz", pure.to_mpo(), pure)
-        with atomic_write(directory / "result.json") as file:
-            file.write(f"{_dumps(summary)}\n".encode())
+        result = replace(result, provenance=module.provenance)
+        summary = result.to_dict()
+        write_summary(directory, summary, result.noise.pure_state if result.noise else None)
     if (_DEFAULTS | config["analysis"])["report"]:
         _write_report(directory, summary, result, config, module)
     return result
@@ -81,14 +77,3 @@ def _write_report(
     for picture in write_page(directory / "report.html", summary, result.state, as_yaml(config)):
         if isinstance(module.logger, EventLog):
             module.logger.add_png(f"report/{picture.name}", picture.png, len(module.history))
-
-
-def _dumps(value: Any, indent: str = "") -> str:
-    """Indented JSON, with each list of plain values on one line."""
-    inner = indent + "  "
-    if isinstance(value, dict) and value:
-        lines = [f"{inner}{json.dumps(str(k))}: {_dumps(item, inner)}" for k, item in value.items()]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        return "[\n" + ",\n".join(inner + _dumps(item, inner) for item in value) + f"\n{indent}]"
-    return json.dumps(value, allow_nan=False)

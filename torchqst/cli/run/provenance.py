@@ -12,6 +12,7 @@ from torchqst.cli.config import Config
 from torchqst.cli.inputs import data_files
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
+from torchqst.measurement.counts import hash_data
 
 _PACKAGES = ("torchqst", "torch", "numpy", "scipy", "lightning", "hydra-core")
 
@@ -45,8 +46,6 @@ def _hash_file(path: object) -> str | None:
 
 
 def describe(data: Counts, seed: int, device: torch.device, processes: int) -> dict[str, Any]:
-    from torchqst.training.identity import hash_data  # its package imports Lightning
-
     return {
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
         "seed": seed,

@@ -41,7 +41,7 @@ class Progress:
         self.log: list[dict[str, Any]] = []
         #: The number of correlations that the last scan found missed.
         self.misses = 0
-        #: The loss of the last fit that a scan found clean, and the sets of sites that it looked at.
+        #: The loss of the last fit that a scan found clean, and how many sets of sites it saw.
         self.clean: list[float] = []
         self._misfits: tuple[LikelihoodFit | None, list[Misfit]] = (None, [])
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchqst.errors import InputError
-from torchqst.tensor import MPO, trains
 
 #: Ascending sites, each with 1, 2 or 3 for X, Y or Z. The identity is empty.
 PauliString: TypeAlias = tuple[tuple[int, int], ...]
@@ -74,25 +73,34 @@ class PauliSum:
         reach = sum(abs(coefficient) for string, coefficient in self.terms.items() if string)
         return self.terms.get((), 0.0) - reach, self.terms.get((), 0.0) + reach
 
-    def __call__(self, state: MPO) -> float:
-        return float(self.of_train(trains.stack(state.to_train()), state.order))
-
     def of_train(self, train: Tensor, order: list[int]) -> Tensor:
-        """The expectation in a stacked train of the sites `order`, differentiably, in one sweep."""
-        # The last row is the identity. Its value is the trace, by which the others are divided.
+        """The expectation in a stacked train of the sites `order`, differentiably."""
+        total, trace, _ = self._sweep(train, order)
+        return total / trace
+
+    def trace_with(self, train: Tensor, order: list[int]) -> float:
+        """tr(ρ·O), whatever the trace of ρ."""
+        total, _, sizes = self._sweep(train, order)
+        return float(total * (math.sqrt(2) * sizes).log().sum().exp())
+
+    def _sweep(self, train: Tensor, order: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """tr(ρ·O) and tr ρ up to a common factor, and what was divided out at each site."""
+        # The last row is the identity.
         letters = np.zeros((self.n, len(self.terms) + 1), dtype=np.int64)
         for term, string in enumerate(self.terms):
             for site, letter in string:
                 letters[site, term] = letter
-        bond = train.shape[1]
+        bond, sizes = train.shape[1], []
         rows = torch.arange(letters.shape[1], device=train.device)
         vectors = torch.eye(1, bond, dtype=train.dtype, device=train.device).expand(len(rows), -1)
         for core, chosen in zip(
             train, torch.from_numpy(letters[order]).to(train.device), strict=True
         ):
             vectors = (vectors @ core.flatten(1)).view(-1, 4, bond)[rows, chosen]
-            vectors = vectors / vectors[-1].norm().detach()
-        return train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0] / vectors[-1, 0]
+            sizes.append(vectors.detach().norm().clamp_min(1e-300))
+            vectors = vectors / sizes[-1]
+        total = train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0]
+        return total, vectors[-1, 0], torch.stack(sizes)
 
 
 def _strings(found: re.Match[str], n: int) -> list[PauliString]:

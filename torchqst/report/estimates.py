@@ -1,0 +1,39 @@
+"""A result's numbers as rows, from the content of result.json."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    title: str
+    value: float | None
+    interval: list[float] | None
+    direct: float | None = None
+    direct_standard_error: float | None = None
+    #: Whether `direct` is only a lower bound.
+    is_bound: bool = False
+
+
+def estimates(content: Mapping[str, Any]) -> Iterator[Row]:
+    if target := content.get("target"):
+        is_bound = target.get("fidelity_lower_bound") is not None
+        keys = (
+            ("fidelity_lower_bound", "fidelity_lower_bound_standard_error")
+            if is_bound
+            else ("direct_fidelity", "direct_standard_error")
+        )
+        direct, error = map(target.get, keys)
+        value, interval = target["fidelity"], target["fidelity_interval"]
+        yield Row("fidelity", "Fidelity with the target", value, interval, direct, error, is_bound)
+    yield Row("purity", "Purity", content["purity"], content["purity_interval"])
+    if half := content["n"] // 2:
+        entropy = content["entropy_by_cut"]
+        ends = entropy["low"] and [entropy["low"][half - 1], entropy["high"][half - 1]]
+        value = entropy["value"][half - 1]
+        yield Row("half-chain entropy", "Half-chain Rényi-2 (bits)", value, ends)
+    for name, found in content["observables"].items():
+        direct, error = found["direct"], found["direct_standard_error"]
+        yield Row(name, name, found["value"], found["interval"], direct, error)

@@ -1,0 +1,162 @@
+"""A result from its files, whichever release wrote them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar, cast
+
+from torchqst import io
+from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit, Missed
+from torchqst.analysis.comparison import Comparison
+from torchqst.analysis.direct.local import Table
+from torchqst.analysis.evidence import Evidence
+from torchqst.analysis.intervals.error_bars import SPLITS
+from torchqst.analysis.intervals.estimate import Estimate
+from torchqst.analysis.target import on_chain
+from torchqst.correlations.ordering import in_order
+from torchqst.errors import InputError, Notice
+from torchqst.measurement import Counts
+from torchqst.result.files import PURE_STATE, STATE, SUMMARY
+from torchqst.result.value import Result
+from torchqst.solvers.base import Fit, Problem, Scores, SiteNoise
+from torchqst.states.arrays import State
+from torchqst.tensor import MPO
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, repr=False)
+class _Missing:
+    """Stands for counts that could not be read again. It knows what result.json says of them."""
+
+    shots: int
+    description: str
+    reading: str
+    reason: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise InputError(f"this needs the counts: pass them to load_result as data=. {self.reason}")
+
+
+@contextmanager
+def as_written(path: Path) -> Iterator[None]:
+    """Blame `path` for what goes wrong in using its content."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise InputError(
+            f"{path} is not as torchqst wrote it ({type(error).__name__}: {error}). Restore "
+            "it, or repeat the run."
+        ) from error
+
+
+def read_state(directory: Path, summary: Mapping[str, Any]) -> MPO:
+    state = io.load_state(directory / STATE)
+    if (summary.get("n"), summary.get("d", state.d)) != (state.n, state.d):
+        raise InputError(
+            f"{directory / SUMMARY} is not of the same run as {STATE}, which has {state.n} sites "
+            f"of dimension {state.d}."
+        )
+    return state
+
+
+def restore(
+    directory: Path, summary: Mapping[str, Any], data: Counts | str, target: State | None
+) -> Result:
+    """`data` is the counts, or the reason why they are missing."""
+    state = read_state(directory, summary)
+    with as_written(directory / SUMMARY):
+        if isinstance(data, str):
+            missing = _Missing(summary["shots"], summary["data"], summary.get("reading", ""), data)
+            data = cast(Counts, missing)
+        elif (data.n, data.d, data.shots) != (state.n, state.d, summary["shots"]):
+            raise InputError(f"{directory} was fitted to {summary['data']}, not to {data}.")
+        else:
+            data = data.with_counts(data.counts)
+            data.reading = summary.get("reading", "")
+        result = _values(directory, summary, state, data)
+        repr(result)  # so that a value of the wrong kind is found here
+        return replace(result, _evidence=_evidence(result, summary, target))
+
+
+def _values(directory: Path, summary: Mapping[str, Any], state: MPO, data: Counts) -> Result:
+    test, noise, history = summary["goodness_of_fit"], summary.get("noise"), summary["history"]
+    if test:
+        missed = [_built(Missed, found) for found in test.get("missed", [])]
+        test = _built(GoodnessOfFit, test | {"missed": missed})
+    if noise and (pure := io.load_purification(directory / PURE_STATE)):
+        noise = SiteNoise(noise["channel"], noise["error_rates"], pure)
+    return Result(
+        state=state,
+        purification=io.load_purification(directory / STATE),
+        data=data,
+        solver=summary["solver"],
+        choices=summary["choices"],
+        scores=_built(
+            Scores, {k: math.inf if v is None else v for k, v in summary["scores"].items()}
+        ),
+        target=_built(Comparison, summary["target"]) if "target" in summary else None,
+        warnings=[_built(Notice, warning) for warning in summary["warnings"]],
+        seconds=summary["seconds"],
+        analysis_seconds=summary["analysis_seconds"],
+        history=[
+            {name: value for name, value in zip(history, epoch, strict=True) if value is not None}
+            for epoch in zip(*history.values(), strict=True)
+        ],
+        observables={name: _built(Estimate, e) for name, e in summary["observables"].items()},
+        purity_intervals=_purities(summary),
+        goodness_of_fit=test,
+        direct={name: _built(Table, table) for name, table in summary["direct"].items()},
+        search=summary.get("search"),
+        noise=noise,
+        started_from_target=summary.get("started_from_target", False),
+        provenance=summary.get("provenance", {}),
+    )
+
+
+def _built(kind: type[T], values: Mapping[str, Any]) -> T:
+    """Keys that a later release has added are left out."""
+    names = [field.name for field in fields(cast(Any, kind)) if field.name in values]
+    return kind(
+        **{
+            name: tuple(values[name])
+            if name.endswith("interval") and values[name]
+            else values[name]
+            for name in names
+        }
+    )
+
+
+def _purities(summary: Mapping[str, Any]) -> list[tuple[float, float]] | None:
+    if summary["purity_interval"] is None:
+        return None
+    ends = zip(summary["entropy_by_cut"]["high"], summary["entropy_by_cut"]["low"], strict=True)
+    found = [tuple(0.0 if bits is None else 2.0**-bits for bits in pair) for pair in ends]
+    return [(low, high) for low, high in (*found[:-1], summary["purity_interval"])]
+
+
+def _evidence(result: Result, summary: Mapping[str, Any], target: State | None) -> Evidence:
+    # The first release did not say whether the solver was limited. Assuming so is the safe side.
+    refits = summary.get("refits") or {
+        "seed": result.provenance.get("seed", 0),
+        "splits": SPLITS if result.purity_intervals else None,
+        "restricted": True,
+    }
+    data, order = result.data, result.order
+    return Evidence(
+        Problem(in_order(data, order) if isinstance(data, Counts) else data, seed=refits["seed"]),
+        Fit(result.state, result.scores, result.choices, [], result.purification),
+        target and on_chain(target, order, "the target"),
+        [warning.code for warning in result.warnings],
+        refits["restricted"],
+        refits["splits"],
+    )

@@ -1,0 +1,66 @@
+"""The printed summary, from the content of result.json."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torchqst.analysis.intervals.estimate import Estimate, with_interval
+
+_PRINTED_OBSERVABLES, _ALIGNED_NAME = 20, 30
+_WRAPPER = textwrap.TextWrapper(100, subsequent_indent=" " * 10, break_on_hyphens=False)
+
+
+def lines(content: Mapping[str, Any]) -> Iterator[str]:
+    scores, order, interval = content["scores"], content["order"], content["purity_interval"]
+    yield f"data      {content['data']}"
+    if content["reading"]:
+        yield _WRAPPER.fill(f"read      {content['reading']}")
+    if order != sorted(order):
+        yield _WRAPPER.fill(f"order     {order}")
+    chosen = ", ".join(f"{name} {value:g}" for name, value in content["choices"].items())
+    yield f"fit       {content['solver']} in {content['seconds']:.1f} s: {chosen}"
+    if content["started_from_target"]:
+        yield "          started from the target, which may draw it towards the target"
+    yield f"loss      {scores['fit']:.6g}; {_baselines(scores['product'], scores['mixed'], 6)}"
+    shots = "held-out" if scores["held_out"] else "fitted"
+    yield f"          ({scores['measure']}, on the {shots} shots)"
+    if content["noise"]:
+        rates = [rate for rate in content["noise"]["error_rates"] if rate is not None]
+        yield f"noise     {sum(rates) / len(rates):.2%} errors a site, on average"
+    if target := content.get("target"):
+        yield from _target(target, interval is not None)
+    yield f"purity    {with_interval(content['purity'], interval)}"
+    named = list(content["observables"].items())
+    shown = named[:_PRINTED_OBSERVABLES]
+    width = max([8, *(len(name) for name, _ in shown if len(name) <= _ALIGNED_NAME)])
+    yield from (f"{name:{width}}  {Estimate(**found)}" for name, found in shown)
+    if len(named) > _PRINTED_OBSERVABLES:
+        yield f"          and {len(named) - _PRINTED_OBSERVABLES} more observables"
+    for warning in content["warnings"]:
+        yield _WRAPPER.fill(f"warning   [{warning['code']}] {warning['message']}")
+
+
+def _target(target: Mapping[str, Any], with_intervals: bool) -> Iterator[str]:
+    baselines = _baselines(target["product_relative_error"], target["mixed_relative_error"], 3)
+    relative, absolute = target["relative_error"], target["frobenius_error"]
+    yield f"error     {relative:.3g} relative ({absolute:.3g} absolute); {baselines}"
+    yield f"fidelity  {_fidelity(target['fidelity'], target['fidelity_interval'], with_intervals)}"
+    if (direct := target["direct_fidelity"]) is not None:
+        yield f"          with no model, {direct:.4g} ± {target['direct_standard_error']:.2g}"
+    elif (bound := target["fidelity_lower_bound"]) is not None:
+        error = target["fidelity_lower_bound_standard_error"]
+        yield f"          with no model, at least {bound:.4g} ± {error:.2g}"
+
+
+def _fidelity(value: float | None, ends: tuple[float, float] | None, with_intervals: bool) -> str:
+    if value is not None and with_intervals and ends is None:
+        return f"{value:.4g} (no interval for a mixed target of dimension above 1,024)"
+    if value is not None:
+        return with_interval(value, ends)
+    if ends is not None:
+        return f"none for a fit that is not positive (95%: {ends[0]:.4g} to {ends[1]:.4g})"
+    return "none: with a mixed target it needs a positive fit of dimension up to 1,024"
+
+
+def _baselines(product: float, mixed: float, digits: int) -> str:
+    return f"product of marginals {product:.{digits}g}; maximally mixed {mixed:.{digits}g}"

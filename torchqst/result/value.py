@@ -1,0 +1,305 @@
+"""What a reconstruction returns."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchqst import io
+from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
+from torchqst.analysis.comparison import Comparison
+from torchqst.analysis.direct.local import Table
+from torchqst.analysis.evidence import Evidence
+from torchqst.analysis.intervals.estimate import Estimate
+from torchqst.analysis.intervals.samples import Interval
+from torchqst.analysis.intervals.uncertainty import bits, estimate
+from torchqst.analysis.observables import entropy_by_cut
+from torchqst.errors import InputError, Notice
+from torchqst.io.targets import read_target
+from torchqst.measurement import Counts
+from torchqst.result import files, text
+from torchqst.solvers.base import Scores, SiteNoise
+from torchqst.tensor import MPO, PurifiedMPO
+
+if TYPE_CHECKING:  # both take long to import, and a fit needs neither
+    import pandas
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """A fitted state, and the account of how good it is. Printing it gives a short summary.
+
+    Attributes:
+        state: The fit.
+        purification: That of a state which is positive by construction.
+        data: The counts.
+        solver: The solver's name.
+        choices: The sizes and strengths that the solver used, chosen or given.
+        scores: The loss of the fit and of two trivial states.
+        target: The fidelity and the errors, if there was a target.
+        warnings: Each with a `code` for programs and a `message` for people.
+        seconds: The time of the fit.
+        analysis_seconds: The time of the checks and the error bars.
+        history: What each epoch logged.
+        observables: Those that were asked for, by name.
+        purity_intervals: The 95% intervals for the purities of the first 1, 2, ..., n sites.
+        goodness_of_fit: The tests of the fit against the counts.
+        direct: Local "expectations" and "purities", fitted and with no model.
+        search: The model that maximum likelihood chose, each comparison, and why it ended.
+        noise: Each site's error rate and the pure state under the noise, where the data fix them.
+        started_from_target: Whether the solver saw the target.
+        provenance: For a run of the command, the versions, the files and their SHA-256.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400)
+        >>> result = qst.reconstruct(data, target="w")
+        >>> result.target.fidelity > 0.98, result.warnings
+        (True, [])
+    """
+
+    state: MPO
+    purification: PurifiedMPO | None
+    data: Counts
+    solver: str
+    choices: dict[str, float]
+    scores: Scores
+    target: Comparison | None
+    warnings: list[Notice]
+    seconds: float
+    analysis_seconds: float = 0.0
+    history: list[dict[str, float]] = field(default_factory=list)
+    observables: dict[str, Estimate] = field(default_factory=dict)
+    purity_intervals: list[Interval] | None = None
+    goodness_of_fit: GoodnessOfFit | None = None
+    direct: dict[str, Table] = field(default_factory=dict)
+    search: dict[str, Any] | None = None
+    noise: SiteNoise | None = None
+    started_from_target: bool = False
+    provenance: dict[str, Any] = field(default_factory=dict)
+    _evidence: Evidence | None = None
+
+    @property
+    def order(self) -> list[int]:
+        """The sites along the fitted chain."""
+        return self.state.order
+
+    def estimate(self, observable: str | Callable[[MPO], Any]) -> Estimate:
+        """Any number or array with its error bar.
+
+        Args:
+            observable: An expression such as "X0 X1" or "entropy(0-3)", or a function of an MPO.
+
+        Returns:
+            The fit's value, its 95% interval, and the direct estimate where the counts give one.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
+            >>> low, high = result.estimate("entropy(0)").interval
+            >>> 0.7 < low < high < 1
+            True
+            >>> result.estimate(lambda state: state.reduced_density_matrix([0, 1])).value.shape
+            (4, 4)
+        """
+        uncertainty = self._evidence.uncertainty() if self._evidence else None
+        return estimate(observable, self.state, self.data, uncertainty)
+
+    def fidelity(
+        self, target: Any, *, target_order: str = "given", target_conjugate: bool = False
+    ) -> Estimate:
+        """The fidelity with any target, without fitting again.
+
+        What a run with that target would warn of is issued as a Python warning.
+
+        Args:
+            target: In any form that `reconstruct` takes.
+            target_order: "reversed" if it lists the last site first, as Qiskit's arrays do.
+            target_conjugate: Whether to take its complex conjugate.
+
+        Returns:
+            The fit's value, its 95% interval, and the direct estimate where the counts give one.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
+            >>> result.fidelity("w").interval[0] > 0.95
+            True
+        """
+        if self._evidence is None:
+            raise InputError("this result was not made by reconstruct. Use analysis.fidelity.")
+        state, notices = read_target(
+            target, n=self.state.n, d=self.state.d, order=target_order, conjugate=target_conjugate
+        )
+        found, more = self._evidence.fidelity(state)
+        for notice in (*notices, *more):
+            warnings.warn(f"[{notice.code}] {notice.message}", stacklevel=2)
+        return found
+
+    def table(self, *observables: str) -> "pandas.DataFrame":
+        """The fidelity, the purity, the half chain's entropy and the observables, a row each.
+
+        Args:
+            observables: More expressions to estimate.
+
+        Returns:
+            The columns `value`, `low` and `high` of the 95% interval, and `direct` with its
+            `direct_standard_error`. What is not known is NaN.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
+            >>> list(result.table("Z0 Z1").index)
+            ['purity', 'half-chain entropy', 'Z0 Z1']
+        """
+        import pandas
+
+        from torchqst.report.estimates import estimates
+
+        content = self.to_dict()
+        content["observables"] |= {name: asdict(self.estimate(name)) for name in observables}
+        rows = list(estimates(content))
+        return pandas.DataFrame(
+            [
+                (row.value, *(row.interval or (None, None)))
+                + ((None, None) if row.is_bound else (row.direct, row.direct_standard_error))
+                for row in rows
+            ],
+            [row.name for row in rows],
+            ["value", "low", "high", "direct", "direct_standard_error"],
+            float,
+        )
+
+    def plot(self, name: str = "fitted_against_measured") -> "Figure":
+        """One of the report's plots.
+
+        Args:
+            name: "fitted_against_measured", "convergence", "bloch_vectors", "correlation_map",
+                "entropy_by_cut", "error_rates" or "density_matrix".
+
+        Returns:
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
+            >>> result.plot("density_matrix").savefig("w3.pdf")
+        """
+        from torchqst.report import plots
+
+        return plots.named(name, self.to_dict(), self.state)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write the numbers, the warnings and the plots as one HTML file.
+
+        Args:
+            path: The file.
+
+        Returns:
+            Its path.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
+            >>> result.report("w2.html").name
+            'w2.html'
+        """
+        from torchqst.report import write_report
+
+        write_report(self, path)
+        return Path(path).expanduser()
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the state, the numbers, the counts and the target, for `load_result`.
+
+        Args:
+            path: A directory, which is made if need be.
+            overwrite: Whether to replace a result that was saved there.
+
+        Example:
+            >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
+            >>> result.save("w2")
+            >>> qst.load_result("w2").purity_intervals[-1] == result.purity_intervals[-1]
+            True
+        """
+        directory, summary = Path(path).expanduser(), self.to_dict()
+        self.data.povm  # noqa: B018 (counts that are missing say so before anything is replaced)
+        files.make_room(directory, overwrite=overwrite)
+        files.write_inputs(directory, self.data, self._evidence.target if self._evidence else None)
+        io.save_state(directory / files.STATE, self.state, self.purification)
+        files.write_summary(directory, summary, self.noise.pure_state if self.noise else None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of result.json, whose keys docs/results.md lists.
+
+        Returns:
+            Plain numbers, text, lists and dicts.
+
+        Example:
+            >>> data = qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900)
+            >>> qst.reconstruct(data, intervals=False).to_dict()["shots"]
+            900
+        """
+        plain: dict[str, Any] = _plain(self._content())
+        return plain
+
+    def _content(self) -> dict[str, Any]:
+        evidence = self._evidence
+        intervals, test = self.purity_intervals, self.goodness_of_fit
+        entropies = entropy_by_cut(self.state).tolist()
+        logged = dict.fromkeys(name for epoch in self.history for name in epoch)
+        return {
+            "format_version": files.FORMAT_VERSION,
+            "n": self.state.n,
+            "d": self.state.d,
+            "shots": self.data.shots,
+            "data": repr(self.data),
+            "reading": self.data.reading,
+            "solver": self.solver,
+            "order": self.order,
+            "started_from_target": self.started_from_target,
+            "bond_dims": self.state.bond_dims,
+            "purity": self.state.purity(),
+            "purity_interval": intervals and intervals[-1],
+            "seconds": self.seconds,
+            "analysis_seconds": self.analysis_seconds,
+            "epochs": len(self.history),
+            "choices": self.choices,
+            "search": self.search,
+            "noise": self.noise
+            and {"channel": self.noise.channel, "error_rates": self.noise.error_rates},
+            "refits": evidence
+            and {
+                "seed": evidence.problem.seed,
+                "splits": evidence.splits,
+                "restricted": evidence.was_restricted,
+            },
+            "scores": asdict(self.scores),
+            "warnings": [asdict(warning) for warning in self.warnings],
+            **({"target": asdict(self.target)} if self.target else {}),
+            "observables": {name: asdict(found) for name, found in self.observables.items()},
+            "entropy_by_cut": {
+                "value": entropies,
+                "low": [bits(high) for _, high in intervals] if intervals else None,
+                "high": [bits(low) for low, _ in intervals] if intervals else None,
+            },
+            "goodness_of_fit": test and asdict(test),
+            "direct": {name: asdict(table) for name, table in self.direct.items()},
+            "history": {name: [epoch.get(name) for epoch in self.history] for name in logged},
+            **({"provenance": self.provenance} if self.provenance else {}),
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(text.lines(self._content()))
+
+    def _repr_html_(self) -> str:
+        from torchqst.report.page import fragment
+
+        return fragment(self.to_dict())
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would give it back: lists for tuples, and None for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
