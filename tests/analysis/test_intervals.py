@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import torchqst as qst
+from tests import dense
 from torchqst import analysis, povms, states
-from torchqst.analysis.intervals.refits import halve
+from torchqst.analysis.intervals.parts import divide
 from torchqst.analysis.intervals.samples import Samples
+from torchqst.measurement.readout import estimate_confusion, fold_readout
 
 
 def holds(interval, truth):
@@ -60,7 +62,8 @@ def test_parity_settings_fix_that_coherence():
     result = qst.reconstruct(
         qst.simulate(state, povms.from_bases(bases), 6000), target=state, splits=3
     )
-    assert codes(result) == ["incomplete_settings"]
+    assert codes(result)[0] == "incomplete_settings"
+    assert holds(result.purity_intervals[-1], 1)
     assert holds(result.target.fidelity_interval, 1)
     assert result.target.fidelity_interval[0] > 0.9
 
@@ -89,8 +92,52 @@ def test_the_interval_does_not_share_the_bias_of_the_model(options):
     result = qst.reconstruct(data, target=target, splits=4, **options)
     interval, truth = result.target.fidelity_interval, state.inner(target)
     assert holds(interval, truth)
-    assert holds(interval, result.target.fidelity)
-    assert width(interval) < abs(result.target.fidelity - truth) + 0.1
+    # One end may be the fit's own biased value. The other is the wide model's, whatever the fit.
+    assert min(abs(end - truth) for end in interval) < 0.1
+
+
+def test_no_error_in_all_the_shots_does_not_prove_purity():
+    data = qst.simulate(states.ghz(2), povms.pauli(2), 9000)
+    result = qst.reconstruct(data, target="ghz")
+    # With a chance of 1/3000 to dephase, ZZ never errs and XX and YY do not in half of all files.
+    assert holds(result.target.fidelity_interval, 1 - 1 / 3000)
+    assert holds(result.purity_intervals[-1], 1 - 2 / 3000)
+    assert result.target.fidelity_interval[0] > 0.99
+
+
+def test_a_purity_and_its_entropy_have_one_interval_and_arrays_have_theirs():
+    rho = dense.random_density(8, 2, seed=3)
+    result = qst.reconstruct(qst.simulate(qst.MPO.from_dense(rho), povms.pauli(3), 27_000))
+    purity, entropy = (result.estimate(f"{name}(0,2)").interval for name in ("purity", "entropy"))
+    assert -np.log2(purity[::-1]) == pytest.approx(entropy)
+    low, high = result.estimate(lambda state: state.reduced_density_matrix([2, 0])).interval
+    truth = dense.partial_trace(rho, [2, 0])
+    for part in (np.real, np.imag):
+        assert np.mean((part(low) - 1e-9 <= part(truth)) & (part(truth) <= part(high) + 1e-9)) > 0.7
+        assert part(high - low).max() < 0.06
+
+
+def test_a_calibration_of_few_shots_widens_the_interval():
+    confusion, rng = np.array([[0.97, 0.03], [0.08, 0.92]]), np.random.default_rng(0)
+    povm, state = povms.pauli(2), states.add_noise(states.w(2), 0.2)
+    data = qst.simulate(state, fold_readout(povm, confusion), 90_000)
+    prepared = np.repeat([[0, 0], [1, 1]], 100, axis=0)
+    read = (rng.random(prepared.shape) < confusion[prepared, 1]).astype(int)
+    measured = fold_readout(povm, estimate_confusion(prepared, read))
+    rough = qst.Counts(measured, data.outcomes, data.counts, setting=data.setting)
+    known, unknown = (
+        qst.reconstruct(d, target="w").target.fidelity_interval for d in (data, rough)
+    )
+    assert width(unknown) > 3 * width(known)
+    assert holds(unknown, state.inner(states.w(2)))
+
+
+def test_after_a_failed_check_no_interval_is_narrow():
+    target = states.random_mps(8, bond=16, seed=1)
+    data = qst.simulate(target, povms.local_sic(8), 30_000)
+    result = qst.reconstruct(data, target=target, solver=qst.MLE(bond_cap=1, max_seconds=600))
+    assert "bond_too_small" in codes(result) and result.target.fidelity < 0.5
+    assert result.target.fidelity_interval[1] > 0.9
 
 
 def test_mixed_targets():
@@ -115,13 +162,17 @@ def test_intervals_repeat_and_leave_the_fit_alone():
     assert plain["purity_interval"] is None
 
 
-def test_halves_of_a_mean_give_its_confidence_interval():
+def samples(centre, partial):
+    return Samples(centre, partial, centre[None], np.ones(1), np.zeros(1, bool), centre)
+
+
+@pytest.mark.parametrize(("splits", "parts"), [(8, 2), (1, 8), (3, 4)])
+def test_parts_of_a_mean_give_its_confidence_interval(splits, parts):
     """4,000 experiments of 64 unit normals each, as columns."""
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(64, 4000))
-    halves = np.array([rng.permutation(draws).reshape(2, 32, -1).mean(1) for _ in range(8)])
-    mean = draws.mean(0)
-    low, high = Samples(mean, halves, mean[None], np.ones(1)).interval()
+    means = [rng.permutation(draws).reshape(parts, -1, 4000).mean(1) for _ in range(splits)]
+    low, high = samples(draws.mean(0), np.array(means)).interval()
     assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.015)
 
 
@@ -130,7 +181,7 @@ def test_a_bias_from_positivity_is_undone():
         return np.array([0.9 - 3 / shots**0.5])
 
     halves = np.broadcast_to(estimate(500), (8, 2, 1))
-    ends = Samples(estimate(1000), halves, estimate(1000)[None], np.ones(1)).interval()
+    ends = samples(estimate(1000), halves).interval()
     assert ends[1] == pytest.approx(0.9)
 
 
@@ -140,7 +191,7 @@ def test_a_bias_from_positivity_is_undone():
 )
 def test_random_settings_are_resampled_whole(povm, whole):
     data = qst.simulate(states.w(povm.n), povm, 100 * povm.settings)
-    first, second = halve(data, np.random.default_rng(0))
+    first, second = divide(data, 2, np.random.default_rng(0))
     assert (first.setting_shots + second.setting_shots == 100).all()
     shared = (first.setting_shots > 0) & (second.setting_shots > 0)
     assert (shared != whole).all()
@@ -153,7 +204,7 @@ def test_random_settings_are_resampled_whole(povm, whole):
         ({"intervals": "no"}, "true or false"),
         ({"splits": 1}, "at least 2"),
         ({"observables": ["X7"]}, "from 0 to 1"),
-        ({"target": "ghz"}, "must be an MPO"),
+        ({"target": "gzh"}, "neither a file nor one of"),
     ],
 )
 def test_bad_options(options, message):

@@ -53,9 +53,9 @@ def test_a_result_and_a_sweep():
     succeed("resume=sweep", *BARE)
     assert before.items() <= contents("sweep/0").items()
     error = read("sweep/0/result.json")["target"]["relative_error"]
-    for directory in ("sweep", "sweep/0"):
+    for directory, digits in (("sweep", 4), ("sweep/0", 3)):
         succeed(directory, command=report)
-        assert f"{error:.3g}" in Path(directory, "report.html").read_text(encoding="utf-8")
+        assert f"{error:.{digits}g}" in Path(directory, "report.html").read_text(encoding="utf-8")
 
 
 def codes(directory):

@@ -48,7 +48,7 @@ def test_saving_gives_trace_one_and_never_nan(tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda _: 2, "format_version 2.*Upgrade"),
+        ("format_version", lambda _: 3, "format_version 3.*Upgrade"),
         ("format_version", lambda _: "1", "must be a number"),
         ("format_version", None, "no array 'format_version'"),
         ("core_1", None, "no array 'core_1'"),

@@ -131,7 +131,7 @@ PRINTED[1:, 1, 1] = 1 / 6
     [
         (lambda: povms.from_effects(PRINTED, 2), "effect 1 has a negative eigenvalue"),
         (lambda: povms.from_effects(dense.SIC[:3], 2), "do not sum to the identity"),
-        (lambda: povms.from_bases(["XY", "XI"]), "'XI' is not 2 letters"),
+        (lambda: povms.from_bases(["XY", "XQ"]), "'XQ' is not 2 letters"),
         (lambda: povms.from_bases(["XY", "XYZ"]), "'XYZ' is not 2 letters"),
         (lambda: povms.from_unitaries(2 * UNITARIES), "not unitary"),
         (lambda: povms.pauli(30, bases="all"), "too many"),

@@ -36,7 +36,12 @@ def test_sic_shots_by_likelihood(public_data, name, n):
 
 
 def test_sic_shots_by_least_squares(public_data):
-    assert abs(sic_fidelity(public_data, "w", 6, qst.PGD()) - 1) < 0.25
+    """The fit is not positive, so its overlap with the state says little. Its distance does."""
+    povm = qst.povms.from_effects(np.load(public_data / "sic/effects.npy"), 6)
+    data = qst.read_measurements(public_data / "sic/w6.txt", povm=povm)
+    w = np.isin(np.arange(64), 2 ** np.arange(6)) / 6**0.5
+    # Linear inversion has a mean squared error of (5^n - 1) / shots: a distance of 1.6.
+    assert np.linalg.norm(dense.matrix(fit(data, qst.PGD()).state) - np.outer(w, w)) < 0.5
 
 
 @pytest.mark.parametrize(("method", "bound"), [(qst.MLE(), 0.1), (qst.PGD(), 0.25)])

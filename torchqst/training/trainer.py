@@ -18,7 +18,7 @@ from torchqst.training.arguments import check_arguments, check_objects
 from torchqst.training.internals import leave_signals_alone
 from torchqst.training.module import TomographyModule
 from torchqst.training.progress import ProgressBar
-from torchqst.training.strategy import OneMachine, RowSharding, find_environment
+from torchqst.training.ranks.strategy import OneMachine, RowSharding, find_environment
 
 
 def silence_lightning() -> None:

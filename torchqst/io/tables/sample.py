@@ -41,11 +41,15 @@ class Sample:
         return np.array(values)[column.codes]
 
     def _repeats(self, name: str) -> bool:
-        """Whether an outcome comes twice with nothing but this column to tell the rows apart."""
+        """Whether an outcome comes twice, and no other column says that it is in two experiments.
+
+        Columns that give each row an experiment of its own, as a shot's number does, say nothing.
+        """
         if len(self._cell.values) == self.rows:
             return False
         labels = [self._columns[other] for other in self._labels if other != name]
-        return self._distinct(self._cell, *labels) < self.rows
+        experiments = self._distinct(self._setting, *labels)
+        return experiments == self.rows or self._distinct(self._cell, *labels) < self.rows
 
     def may_weigh(self, name: str) -> bool:
         """Not if it is all ones, or numbers the rows of the file or of each setting."""

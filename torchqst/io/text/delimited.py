@@ -20,7 +20,7 @@ from torchqst.io.text.table import ColumnBuilder, Table, unnamed
 _DELIMITERS = ",;\t| "
 _MOST_TITLE_LINES = 200
 _SEARCHED_CHARACTERS = 2**21
-_CHUNK_CELLS = 2**16
+_CHUNK_CELLS = 2**14
 _END = "\0"
 
 
@@ -230,8 +230,8 @@ def _chunks(text: str, header: Header) -> Iterator[tuple[list[list[str]], np.nda
         start, last = last + 1, header.skipped + reader.line_num  # type: ignore[attr-defined]
         if last - start + 1 == len(rows) and set(map(len, rows)) == {width}:
             firsts = "\n".join({"", *(row[0] for row in rows)}).lower() + "\n"
-            suspect = first_name and first_name in firsts
-            suspect = suspect or re.search(r"[#\0]|\n[^\w(|\[+\n]", firsts)
+            is_header = first_name and first_name in firsts
+            suspect = is_header or re.search(r"[#\0]|\n[^\w(|\[+\n]", firsts)
             if not suspect and all(row[0].strip() for row in rows):
                 yield rows, np.arange(start, last + 1)
                 continue

@@ -11,7 +11,7 @@ import torchqst as qst
 from torchqst import povms, states
 from torchqst.analysis.intervals.wide import WideModel
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
 DATA = qst.simulate(states.w(2), povms.pauli(2), 1800)
 

@@ -16,9 +16,9 @@ from lightning.pytorch.plugins.environments import (
 
 from torchqst.devices import launched_as, threads_each
 from torchqst.errors import InputError
-from torchqst.training.followers import Followers
 from torchqst.training.internals import BareDDP
 from torchqst.training.module import TomographyModule
+from torchqst.training.ranks.followers import Followers
 
 
 class OneMachine(LightningEnvironment):

@@ -8,9 +8,9 @@ import threading
 from pathlib import Path
 
 from torchqst.errors import QSTError
-from torchqst.training.followers import READY
 from torchqst.training.module import TomographyModule
-from torchqst.training.strategy import OneMachine
+from torchqst.training.ranks.followers import READY
+from torchqst.training.ranks.strategy import OneMachine
 from torchqst.training.trainer import fit, make_trainer, silence_lightning
 
 
