@@ -95,6 +95,11 @@ CASES: dict[str, Callable[[], Case]] = {
     "calibration": lambda: depolarised(
         states.random_mps(4, seed=7), 0.03, 40_500, povms.pauli(4)
     )._replace(confusion=np.array([[0.98, 0.02], [0.05, 0.95]])),
+    "mixed_target": lambda: Case(
+        *(states.add_noise(states.random_mps(3, seed=8), noise) for noise in (0.04, 0.15)),
+        povms.pauli(3),
+        13_500,
+    ),
     "cluster": lambda: depolarised(states.cluster(12), 0.03, 30_000),
     "ring": lambda: depolarised(states.ring(10).to_mpo(), 0.01, 30_000, povms.pauli(10)),
     "gate_noise": lambda: Case(
@@ -122,7 +127,7 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
     # The strongest correlator across the middle, which shrinkage harms most.
     correlator = max(correlations, key=lambda string: abs(correlations[string]))
     truths = {
-        "fidelity": case.state.inner(case.target),
+        "fidelity": analysis.fidelity(case.state, case.target),
         "half-chain purity": case.state.purity(range(half)),
         "purity": case.state.purity(),
         correlator: correlations[correlator],

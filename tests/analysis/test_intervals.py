@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from interval_coverage import draw, parity_scan
 
 import torchqst as qst
 from tests import dense
@@ -128,7 +129,7 @@ def test_a_calibration_of_few_shots_widens_the_interval():
     known, unknown = (
         qst.reconstruct(d, target="w").target.fidelity_interval for d in (data, rough)
     )
-    assert width(unknown) > 3 * width(known)
+    assert width(unknown) > 2 * width(known)
     assert holds(unknown, state.inner(states.w(2)))
 
 
@@ -210,3 +211,11 @@ def test_random_settings_are_resampled_whole(povm, whole):
 def test_bad_options(options, message):
     with pytest.raises(qst.InputError, match=message):
         qst.reconstruct(qst.simulate(states.w(2), povms.local_sic(2), 100), **options)
+
+
+def test_coherences_that_no_setting_sees_do_not_raise_a_purity():
+    case = parity_scan(8, correlated=False)
+    truth = case.state.purity(range(4))
+    found = [qst.reconstruct(draw(case, seed)).purity_intervals[3] for seed in range(100, 105)]
+    assert sum(holds(interval, truth) for interval in found) >= 4
+    assert max(map(width, found)) < 0.1

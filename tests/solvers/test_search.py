@@ -36,7 +36,8 @@ def test_graph_states_are_found(name):
 
 def test_each_cut_gets_its_own_bond():
     case = graph(12, [*cases.path(12), (7, 11)], shots=50_000)
-    assert run(case).purification.bond_dims == [2] * 7 + [4] * 3 + [2]
+    # Two edges count once at a cut where they share a vertex.
+    assert run(case).purification.bond_dims == [2] * 8 + [4] * 2 + [2]
 
 
 @pytest.mark.parametrize("solver", [qst.MLE(), qst.PGD()], ids=lambda solver: solver.name)
@@ -72,7 +73,8 @@ def test_shuffled_columns_warn_and_are_put_in_order():
     assert "better_order" in codes(run(case, solver=qst.MLE(bond_cap=4)))
     result = run(case, order="auto")
     assert result.target.fidelity == pytest.approx(case.fidelity, abs=0.03)
-    assert result.order in (case.target.order, case.target.order[::-1])
+    # The last two sites of a cluster chain can change places at no cost.
+    assert result.order[2:-2] in (case.target.order[2:-2], case.target.order[-3:1:-1])
     assert max(result.state.bond_dims) == 4
 
 

@@ -25,6 +25,8 @@ _REWARDS, _PURITY_REWARDS = (20.0, 0.02), (5.0, 0.1)
 _SMALL_MOVE, _SMALL_PURITY_MOVE = 0.03, 0.1
 # With fewer errors than this in all the shots, resampling cannot be trusted to see their noise.
 _FEW_ERRORS = 150
+# How far a logarithm of a purity is first pulled, in search of the limit of the likelihood ratio.
+_FIRST_STEP = 0.15
 _CACHED_ENTRIES = 2**24
 
 
@@ -74,6 +76,12 @@ class Refits:
                 self._site_purity, self.centre, _PURITY_REWARDS, _SMALL_PURITY_MOVE
             )
             self.extremes += [self.pusher.extreme(x) for x in others]
+            if not is_complete and data.n > 1:
+                # A fit fills what no setting sees with coherences that add to every purity.
+                self.extremes += [
+                    self.pusher.to_limit(self._log_purity_of_parts, self.centre, sign * _FIRST_STEP)
+                    for sign in (1, -1)
+                ]
             log_purity = self.pusher.value(self._log_purity, self.centre)
             #: Whether so few shots had an error that some kind of error may have shown in none.
             self.has_few_errors = -log_purity * data.shots < 2 * _FEW_ERRORS
@@ -141,6 +149,20 @@ class Refits:
         """The sum of the purities of the site maps' Choi matrices."""
         bonds = train.new_tensor(self.wide.model.size.bonds[:-1])
         return (train.square().sum((1, 2, 3)) / bonds.clamp_min(2) ** 2).sum(dtype=torch.float64)
+
+    def _log_purity_of_parts(self, train: Tensor) -> Tensor:
+        """The mean of ln tr ρ² over the first 1, 2, ..., n - 1 sites."""
+        cores = [core.double() for core in self.wide.model.unpadded(train)]
+        traces = [cores[0].new_ones(1)]
+        for core in cores[:0:-1]:
+            traces.append(core[:, 0] @ traces[-1] * math.sqrt(self.data.d))
+        gram, log_scale, logs = cores[0].new_ones(1, 1), cores[0].new_zeros(()), []
+        for core, trace in zip(cores[:-1], traces[:0:-1], strict=True):
+            gram = core.flatten(0, 1).T @ (gram @ core.flatten(1)).view(-1, core.shape[2])
+            size = gram.detach().norm()
+            gram, log_scale = gram / size, log_scale + size.log()
+            logs.append((trace @ gram @ trace).log() + log_scale)
+        return torch.stack(logs).mean()
 
     def _log_purity(self, train: Tensor) -> Tensor:
         cores = self.wide.model.unpadded(train)

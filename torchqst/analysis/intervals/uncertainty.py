@@ -26,6 +26,8 @@ from torchqst.tensor import MPO
 _LOCAL_WEIGHT, _PRECISE = 2, 0.04
 # Uhlmann's fidelity takes half a second above this dimension, so it gets only a few refits.
 _CHEAP_DIMENSION, _FEW_REFITS = 256, 8
+# The share of a refit's error that may point straight away from a mixed target.
+_ALIGNED = 0.6
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,8 @@ class Uncertainty:
         low, high = found.interval
         # Relative errors never reach 0, which a fidelity can be.
         low = min(low, max(0.0, float(samples.interval().min())))
+        if not target.is_pure:
+            high = max(high, _with_lost_eigenvalues(float(samples.centre[0]), refits))
         return replace(found, interval=(low, high))
 
     def of_function(self, function: Callable[[MPO], np.ndarray], value: np.ndarray) -> Estimate:
@@ -195,6 +199,24 @@ def bits(purity: float) -> float:
 def is_open(low: float, high: float) -> bool:
     """For a fidelity or purity. An unseen coherence of a cat state leaves a factor of two open."""
     return high - low > 0.2 and high > 1.5 * low
+
+
+def _with_lost_eigenvalues(fidelity: float, refits: Refits) -> float:
+    """The highest that Uhlmann's fidelity may be, if the central fit has this one.
+
+    It depends on the roots of small eigenvalues, which every refit sets to 0 alike, so resampling
+    does not show how much they add. The Bures angle is a distance, and its size between refits
+    limits how much nearer to the target the true state can be.
+    """
+
+    def angle(fidelity: float) -> float:
+        return math.acos(math.sqrt(min(fidelity, 1.0)))
+
+    centre = Target(refits.state(refits.centre))
+    error = np.mean([angle(centre.fidelity(refits.state(x))) for x in refits.partial[:4]])
+    own = angle(fidelity)
+    least = min(own - _ALIGNED * error, math.sqrt(max(0.0, own**2 - error**2)))
+    return math.cos(max(0.0, least)) ** 2
 
 
 def _parts(array: np.ndarray) -> np.ndarray:

@@ -127,7 +127,10 @@ def finish(progress: Progress, slot: str) -> Moving:
     """Fit the chosen model to all the shots."""
     fits, fitter = progress.fits, progress.fitter
     if "best" not in fits or not (progress.kappa or progress.is_correlated(fits["best"])):
-        fits["best"] = fits["product"]
+        # Held-out shots are few, and may not show a correlation that the scan does.
+        is_missed = "best" in fits and bool(progress.misfits(fits["product"]))
+        if not is_missed or progress.misfits(fits["best"]):
+            fits["best"] = fits["product"]
     fits[slot] = yield from fitter.run(
         fits["best"].size, fits["best"].chain(), fitter.everything, looseness=1
     )

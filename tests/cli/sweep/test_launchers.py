@@ -55,7 +55,7 @@ def test_a_grid_through_submitit_in_which_a_job_is_preempted():
         "-m", *grid, "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep",
         "hydra.launcher.cpus_per_task=1",
         "+trainer.callbacks=[{_target_:tests.cli.preemption.Preempt,epoch:5}]",
-        environment={"PYTHONPATH": str(Path(__file__).parents[2])},
+        environment={"PYTHONPATH": str(Path(__file__).parents[3])},
     ) as process:  # fmt: skip
         assert process.wait() == 0, process.output
     assert Path("starts.txt").read_text().split().count("0") == 2
