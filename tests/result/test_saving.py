@@ -57,7 +57,7 @@ def test_saving_replaces_nothing_unasked(result):
     other.save("run", overwrite=True)
     assert qst.load_result("run").target is None and not Path("run/target.npz").exists()
     qst.write_measurements("lab/counts.npz", DATA)
-    with pytest.raises(qst.InputError, match="Choose another directory\\.$"):
+    with pytest.raises(qst.InputError, match=r"Choose another directory\.$"):
         other.save("lab", overwrite=True)
 
 

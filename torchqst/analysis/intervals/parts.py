@@ -10,6 +10,8 @@ _MANY_SETTINGS = 200
 # this many shots for each parameter of a site, and of random settings this many.
 _SHOTS_A_PARAMETER, _SETTINGS_A_PART = 40, 160
 _MOST_PARTS = 9
+# A smaller part's readout calibration is so far off that positivity cuts its effect short.
+_MOST_CALIBRATED_PARTS = 3
 
 
 def has_random_settings(data: Counts) -> bool:
@@ -27,6 +29,8 @@ def plan_splits(data: Counts, freedom: int, wanted: int) -> tuple[int, int]:
     most = min(_MOST_PARTS, data.shots * data.n // (_SHOTS_A_PARAMETER * freedom))
     if has_random_settings(data):
         most = min(most, int(np.count_nonzero(data.setting_shots)) // _SETTINGS_A_PART)
+    if data.povm.local is not None and data.povm.local.calibration is not None:
+        most = min(most, _MOST_CALIBRATED_PARTS)
     splits = -(-wanted // max(1, most - 1))
     return splits, 1 + -(-wanted // splits)
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchqst.analysis.intervals.parts import divide, plan_splits
 from torchqst.analysis.intervals.pushes import Extreme, Pusher, may_hide_a_coherence
 from torchqst.analysis.intervals.wide import WideModel
-from torchqst.measurement import Counts
+from torchqst.analysis.target import is_pure
+from torchqst.errors import InputError
+from torchqst.measurement import Counts, simulate
 from torchqst.progress import progress_bar
 from torchqst.randomness import stream
 from torchqst.solvers.likelihood.models.model import Chain
@@ -27,6 +29,8 @@ _SMALL_MOVE, _SMALL_PURITY_MOVE = 0.03, 0.1
 _FEW_ERRORS = 150
 # How far a logarithm of a purity is first pulled, in search of the limit of the likelihood ratio.
 _FIRST_STEP = 0.15
+# With more shots than this for each distinct outcome, a fit has no single shots to learn by heart.
+_WELL_SAMPLED = 100
 _CACHED_ENTRIES = 2**24
 
 
@@ -66,6 +70,8 @@ class Refits:
                 for part in divide(data, self.parts, stream(seed, "parts", split)):
                     self.partial.append(wide.refit(wide.likelihood(part), self.centre))
                     bar.update()
+            #: The fit to a simulation of the experiment on `own`, if it came out too pure.
+            self.replica = None if own is None else self._replicate(own, starts[0])
             self._may_have_valleys = (
                 bool(others)
                 or not is_complete
@@ -88,6 +94,18 @@ class Refits:
             if self.has_few_errors:
                 self.extremes.append(self.limit(self._log_purity, -1))
             bar.update(2)
+
+    def _replicate(self, state: MPO, start: Chain) -> Tensor | None:
+        data, rng = self.data, stream(self.seed, "replica")
+        if data.shots > _WELL_SAMPLED * len(data) or is_pure(state):
+            return None
+        try:
+            seed = int(rng.integers(2**62))
+            again = simulate(MPO(state.cores), data.povm, data.setting_shots, seed=seed)
+        except InputError:  # a measurement that cannot be simulated
+            return None
+        x = self.wide.fit(self.wide.likelihood(again), start, rng)
+        return x if self.wide.state(x).log_purity() > state.log_purity() else None
 
     @cached_property
     def _everything(self) -> Likelihood:

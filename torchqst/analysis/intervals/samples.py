@@ -32,6 +32,8 @@ class Samples:
     is_limit: np.ndarray
     #: The solver's own values, if nothing is known to bias them; otherwise the centre's.
     own: np.ndarray
+    #: Those of the fit to a simulation of the solver's state; `own` if there is none.
+    replica: np.ndarray
 
     @classmethod
     def of(
@@ -51,10 +53,15 @@ class Samples:
         _, shares, is_limit = zip(*extremes, strict=True)
         partial = values[first:].reshape(-1, refits.parts, values.shape[1])
         own = values[0] if refits.own is None else np.atleast_1d(function(refits.own))
-        return cls(values[0], partial, values[1:first], np.array(shares), np.array(is_limit), own)
+        replica = own
+        if refits.replica is not None:
+            replica = np.atleast_1d(function(refits.state(refits.replica)))
+        return cls(
+            values[0], partial, values[1:first], np.array(shares), np.array(is_limit), own, replica
+        )
 
     def column(self, index: int) -> "Samples":
-        names = ("centre", "partial", "extremes", "own")
+        names = ("centre", "partial", "extremes", "own", "replica")
         return replace(
             self, **{name: getattr(self, name)[..., index : index + 1] for name in names}
         )
@@ -74,13 +81,14 @@ class Samples:
         noise = stdtrit(splits * (parts - 1), 0.975) * deviation
         # It also has √m times a bias that comes from positivity, and m times a smooth one. A bias
         # that has stopped growing does not show, so the wide fit itself stays within the interval.
-        unbiased = np.stack(
-            [centre, centre - (partial.mean((0, 1)) - centre) / (math.sqrt(parts) - 1)]
-        )
+        of_parts = (partial.mean((0, 1)) - centre) / (math.sqrt(parts) - 1)
+        # Where errors are rare, a fit explains some away. The parts hide that bias under the other,
+        # but the replica shows it: doubled, since it is noisy and its state has too few errors.
+        own = scale(self.own)
+        unbiased = np.stack([centre, centre - of_parts, centre - 2 * (scale(self.replica) - own)])
         below, above = np.hypot(scale(self.reach()) - centre, noise)
         lowest, highest = scale(self.reach(limits=True))
         # The solver's smaller model may be the right one, and its value has shot noise too.
-        own = scale(self.own)
         ends = np.stack(
             [
                 np.min([unbiased.min(0) - below, lowest, own - Z95 * deviation], axis=0),
