@@ -1,5 +1,6 @@
 """The default solvers' errors on simulated and public data. docs/benchmarks.md has the tables."""
 
+import itertools
 import json
 import os
 import sys
@@ -15,6 +16,7 @@ import torchqst as qst
 from torchqst.solvers.base import Fit
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.objectives import Likelihood
+from torchqst.states.arrays import as_mpo
 from torchqst.tensor import trains
 
 
@@ -129,5 +131,26 @@ def ions() -> None:
         )
 
 
+def plans() -> None:
+    """Plans of 30,000 shots, carried out with 1% noise and fitted. docs/planning.md has the table."""
+    header("target", "settings", "forecast", "true", "direct", "95% interval", "warnings")
+    for name, n in itertools.product(("ghz", "w", "ring"), (20, 30)):
+        for rotated in (False, True):
+            target = getattr(qst.states, name)(n)
+            target = qst.states.rotate(target, seed=n) if rotated else target
+            plan, truth = qst.plan(target, 30_000), qst.states.add_noise(target, 0.01)
+            result = qst.reconstruct(qst.simulate(truth, plan.povm, plan.shots), target=target)
+            found = result.target
+            row(
+                f"{name}, {n}" + ", rotated" * rotated,
+                len(plan.shots),
+                f"± {plan.standard_error:.3f}",
+                truth.inner(as_mpo(target)),
+                f"{found.direct_fidelity:.3f} ± {found.direct_standard_error:.3f}",
+                "{:.3f} to {:.3f}".format(*found.fidelity_interval),
+                ", ".join(warning.code for warning in result.warnings),
+            )
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, hundred, paper, files, ions)
+    run_sections(__doc__, hundred, paper, files, ions, plans)

@@ -1,7 +1,7 @@
 """A whole `reconstruct`, with a target and error bars, beside the first release.
 
 Each call runs in a process of its own. The release is taken from this repository's history. The
-ions need TORCHQST_DATA. docs/benchmarks.md has the tables.
+ions need TORCHQST_DATA. docs/speed.md has the tables.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""The cost of the kernel and of the sampler. docs/kernel.md has the tables."""
+"""The cost of the kernel and of the sampler. docs/speed.md has the tables."""
 
 import math
 import statistics

@@ -1,23 +1,19 @@
-"""The cost of maximum likelihood, beside its baselines. docs/benchmarks.md has the tables."""
+"""The cost of maximum likelihood, beside its baselines. docs/speed.md has the tables."""
 
 import math
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import torch
 from benchmarking.fitters import FITTERS, fit_with_qiskit
 from benchmarking.plain import PlainModel
 from benchmarking.sections import run_sections
-from benchmarking.timing import header, in_own_process, row, side_by_side, timed_fit
+from benchmarking.timing import header, row, timed_fit
 
 import torchqst as qst
 from torchqst.api import make_problem
-from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
-from torchqst.solvers.likelihood.objectives import Likelihood, on_parameters
 
-CPU = torch.device("cpu")
 GIVEN = qst.MLE(kraus=2, penalty=0, holdout=0)
 
 
@@ -34,23 +30,6 @@ def _start(data: qst.Counts, kappa: int) -> LikelihoodFit:
     stage = GIVEN.start(make_problem(data, max_bond=kappa**2)).stage
     assert isinstance(stage, LikelihoodFit)
     return stage
-
-
-def _evaluation(data: qst.Counts, start: LikelihoodFit) -> Callable[[], tuple[float, torch.Tensor]]:
-    """Loss and gradient with respect to the raw parameters, as the optimiser asks for them."""
-    return partial(on_parameters(start.model, Likelihood(data, CPU, Group())), start.x)
-
-
-def gradient() -> None:
-    """Loss and gradient at n = 48, M = 10,000, K = 2, in single precision."""
-    data = _shots(_cluster(48), 10_000)
-    header("κ", "complex autograd, ms", "torchqst, ms", "ratio")
-    for kappa in (2, 4):
-        start = _start(data, kappa)
-        plain, ours = PlainModel(data, start.purification()), _evaluation(data, start)
-        assert math.isclose(plain.loss().item(), ours()[0], rel_tol=1e-5)
-        slow, fast = side_by_side(lambda p=plain: p.loss().backward(), ours, rounds=60 // kappa**2)
-        row(kappa, round(1e3 * slow), 1e3 * fast, slow / fast)
 
 
 def _first_within(
@@ -128,39 +107,5 @@ def qiskit() -> None:
         row(n, *(f"{f[1]:.3g} s, {f[0].relative_error(truth):.3f}" if f else "" for f in fits))
 
 
-def auto() -> None:
-    """The search for the size, against one fit of the size that it chose."""
-    header("state", "bond, K, penalty", "auto, s", "one fit, s", "ratio")
-    for name, truth, shots in [
-        ("noisy cluster, n = 100", _cluster(100), 100_000),
-        ("pure MPS, n = 48", qst.states.random_mps(48), 50_000),
-        ("pure MPS of bond 16, n = 20", qst.states.random_mps(20, bond=16), 50_000),
-        ("W, n = 100", qst.states.w(100), 100_000),
-        ("random MPDO, K = 2, n = 20", qst.states.random_mpdo(20, kraus=2), 50_000),
-        ("random MPDO, K = 10, n = 48", qst.states.random_mpdo(48), 20_000),
-    ]:
-        data = _shots(truth, shots)
-        fit, search = timed_fit(data, qst.MLE())
-        bond, kraus, penalty = fit.choices.values()
-        given = qst.MLE(kraus=int(kraus), penalty=penalty, holdout=0)
-        _, single = timed_fit(data, given, max_bond=bond)
-        row(name, f"{bond}, {kraus}, {penalty:g}", search, single, search / single)
-
-
-def _evaluate_once(data: qst.Counts) -> None:
-    _evaluation(data, _start(data, 2))()
-
-
-def scaling() -> None:
-    """Loss and gradient at κ = K = 2."""
-    sizes = ((100, 100_000), (1000, 100_000), (100, 1_000_000))
-    sets = [_shots(_cluster(n), shots) for n, shots in sizes]
-    times = side_by_side(*(_evaluation(data, _start(data, 2)) for data in sets), rounds=11)
-    header("n", "M", "seconds", "ratio", "peak GB")
-    for data, taken in zip(sets, times, strict=True):
-        _, peak = in_own_process(_evaluate_once, data)
-        row(data.n, f"{data.shots:,}", taken, taken / times[0], peak)
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, gradient, adam, qiskit, auto, scaling)
+    run_sections(__doc__, adam, qiskit)

@@ -1,4 +1,4 @@
-"""The cost of least squares. docs/benchmarks.md has the tables."""
+"""The cost of least squares. docs/speed.md has the tables."""
 
 import runpy
 from collections.abc import Callable
