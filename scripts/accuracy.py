@@ -132,7 +132,7 @@ def ions() -> None:
 
 
 def plans() -> None:
-    """Plans of 30,000 shots, carried out with 1% noise and fitted. docs/planning.md has the table."""
+    """Plans of 30,000 shots, carried out with 1% noise and fitted, for docs/planning.md."""
     header("target", "settings", "forecast", "true", "direct", "95% interval", "warnings")
     for name, n in itertools.product(("ghz", "w", "ring"), (20, 30)):
         for rotated in (False, True):

@@ -9,7 +9,13 @@ class QSTError(Exception):
 
 
 class InputError(QSTError, ValueError):
-    """A file, argument or config value that cannot be used."""
+    """A file, argument or config value that cannot be used.
+
+    Example:
+        >>> qst.states.ghz(0)
+        Traceback (most recent call last):
+        torchqst.errors.InputError: n must be a whole number of at least 1, not 0.
+    """
 
 
 class DivergenceError(QSTError, ArithmeticError):

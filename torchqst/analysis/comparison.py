@@ -17,6 +17,17 @@ def fidelity(state: MPO, target: State) -> float | None:
 
     For a pure target it is ⟨ψ|ρ|ψ⟩, at any size; if `state` is not positive, that may leave
     [0, 1]. For a mixed target it is Uhlmann's, for a positive state of dimension up to 1,024.
+
+    Args:
+        state: An MPO.
+        target: A density matrix or a pure state on the same sites.
+
+    Returns:
+        The fidelity, or None.
+
+    Example:
+        >>> round(qst.analysis.fidelity(qst.states.maximally_mixed(2), qst.states.ghz(2)), 9)
+        0.25
     """
     check_same_sites(state, target)
     return _fidelity(state, Target(target.to(state.device).reordered(state.order)))

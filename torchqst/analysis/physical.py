@@ -15,18 +15,53 @@ _NEGATIVE = 1e-4
 
 
 def project_physical(state: MPO) -> MPO:
-    """The nearest density matrix in the Frobenius norm. Its bonds are usually full."""
+    """The nearest density matrix in the Frobenius norm. Its bonds are usually full.
+
+    Args:
+        state: An MPO of few sites, which need not be positive.
+
+    Returns:
+        A positive MPO of trace 1.
+
+    Example:
+        >>> round(project_physical(qst.MPO.product([np.diag([1.2, -0.2])])).purity(), 9)
+        1.0
+    """
     return MPO.from_dense(matrices.project_physical(state.to_dense()), d=state.d, cutoff=_CUTOFF)
 
 
 def trace_distance(a: MPO, b: MPO) -> float:
-    """‖a - b‖₁ / 2."""
+    """‖a - b‖₁ / 2.
+
+    Args:
+        a: An MPO of few sites.
+        b: Another.
+
+    Returns:
+        0 for equal states, and 1 for orthogonal ones.
+
+    Example:
+        >>> round(qst.analysis.trace_distance(qst.states.w(3), qst.states.ghz(3)), 9)
+        1.0
+    """
     _check_pair(a, b)
     return matrices.trace_distance(a.to_dense(), b.to(a.device).to_dense())
 
 
 def uhlmann_fidelity(a: MPO, b: MPO) -> float:
-    """(tr √(√a·b·√a))² of two density matrices."""
+    """(tr √(√a·b·√a))² of two density matrices.
+
+    Args:
+        a: A state of few sites.
+        b: Another.
+
+    Returns:
+        The squared fidelity.
+
+    Example:
+        >>> round(qst.analysis.uhlmann_fidelity(qst.states.w(2), qst.states.maximally_mixed(2)), 6)
+        0.25
+    """
     _check_pair(a, b)
     pair = a.to_dense(), b.to(a.device).to_dense()
     for which, matrix in zip(("first", "second"), pair, strict=True):
@@ -40,7 +75,19 @@ def uhlmann_fidelity(a: MPO, b: MPO) -> float:
 
 
 def low_rank_residual(state: MPO, rank: int) -> tuple[float, float]:
-    """(‖N‖_F, ‖N‖₁) for N = ρ - ρ_s, where ρ_s is the nearest density matrix of that rank."""
+    """(‖N‖_F, ‖N‖₁) for N = ρ - ρ_s, where ρ_s is the nearest density matrix of that rank.
+
+    Args:
+        state: An MPO.
+        rank: s.
+
+    Returns:
+        The two norms.
+
+    Example:
+        >>> round(qst.analysis.low_rank_residual(qst.states.maximally_mixed(1), 1)[1], 9)
+        1.0
+    """
     rank = validate.integer("rank", rank)
     values = linalg.eigh(state.to_dense())[0]
     kept = matrices.project_physical(torch.diag(values[-rank:])).diagonal()
@@ -49,7 +96,18 @@ def low_rank_residual(state: MPO, rank: int) -> tuple[float, float]:
 
 
 def smallest_singular_value(state: MPO) -> float:
-    """The paper's σ(ρ): the smallest singular value that is not zero, over all cuts; at any n."""
+    """The paper's σ(ρ): the smallest singular value that is not zero, over all cuts; at any n.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        σ(ρ).
+
+    Example:
+        >>> round(qst.analysis.smallest_singular_value(qst.states.ghz(3)), 9)
+        0.5
+    """
     if state.n < 2:
         raise InputError("a single site has no cut, and so no TT singular values.")
     cores, log_norm = trains.right_orthogonalize(state.to_train())

@@ -6,7 +6,7 @@ The SDKs are optional, and are imported only by the functions that need them.
 from torchqst._compat import moved_modules
 from torchqst.io.calibration import read_readout
 from torchqst.io.formats.registry import Format, Source, register_format
-from torchqst.io.measurements import as_counts, read_measurements
+from torchqst.io.measurements import as_counts, read_groups, read_measurements
 from torchqst.io.povm_files import load_povm
 from torchqst.io.sdks import saved_results  # noqa: F401 (it registers its formats)
 from torchqst.io.sdks.braket import counts_from_braket
@@ -55,6 +55,7 @@ __all__ = [
     "load_state",
     "load_target",
     "measurement_circuits",
+    "read_groups",
     "read_measurements",
     "read_readout",
     "readout_from_qiskit",

@@ -20,9 +20,20 @@ Readout: TypeAlias = FilePath | np.ndarray | None
 
 
 def read_readout(path: FilePath, *, format: str = "auto") -> np.ndarray:
-    """Confusion matrices [site, prepared, outcome] from a calibration file.
+    """Confusion matrices from a calibration file.
 
-    `format` is "auto", "csv", "json", "npy", or "qiskit" for outcomes with clbit 0 rightmost.
+    Args:
+        path: The file.
+        format: "auto", "csv", "json", "npy", or "qiskit" for outcomes with clbit 0 rightmost.
+
+    Returns:
+        An array [site, prepared, outcome], for `readout=`.
+
+    Example:
+        >>> with open("calibration.json", "w") as file:
+        ...     print('{"0": {"0": 98, "1": 2}, "1": {"0": 5, "1": 95}}', file=file)
+        >>> qst.io.read_readout("calibration.json").tolist()
+        [[[0.98, 0.02], [0.05, 0.95]]]
     """
     validate.choice("readout.format", format, ("auto", "csv", "json", "qiskit", "npy"))
     with naming(path):

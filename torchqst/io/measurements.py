@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.formats import npy_shots, registry
 from torchqst.io.nested.search import read_nested
-from torchqst.io.options import Options
+from torchqst.io.options import Options, as_list
 from torchqst.io.record import POVMSpec, Record, Sites, concatenate_records
 from torchqst.io.source import FilePath, expand_paths, naming, suffixes
 from torchqst.io.tables import layout, spellings
@@ -114,6 +114,31 @@ def as_counts(data: Any) -> Counts:
         98 shots of 2 qubits, Pauli bases in 2 settings, 3 distinct outcomes
     """
     return data if isinstance(data, Counts) else read_measurements(data)
+
+
+def read_groups(path: Any, by: str | Sequence[str], **options: Any) -> dict[Any, Counts]:
+    """Read the rows of each value of a column apart, as `data.by` does in the command.
+
+    Args:
+        path: As for `read_measurements`.
+        by: A column's name, or a list of them.
+        options: Those of `read_measurements`.
+
+    Returns:
+        The counts of each value, in ascending order. For a list of columns the keys are tuples.
+
+    Example:
+        >>> rows = [{"t": t, "basis": "Z", "outcome": "0", "count": 10 + t} for t in (0, 5)]
+        >>> {t: data.shots for t, data in qst.io.read_groups(rows, "t").items()}
+        {0: 10, 5: 15}
+    """
+    names = list(map(str, as_list(by)))
+    keys = {name: options[name] for name in options.keys() & {f.name for f in fields(Options)}}
+    found = {
+        tuple(group[name] for name in names): read_measurements(path, **options | {"where": group})
+        for group in list_groups(path, names, **keys)
+    }
+    return {key[0] if isinstance(by, str) else key: data for key, data in found.items()}
 
 
 def list_groups(

@@ -98,7 +98,19 @@ def check_state(state: MPO) -> MPO:
 
 
 def load_purification(path: FilePath) -> PurifiedMPO | None:
-    """The purification in a state.npz, or None if the state was saved without one."""
+    """The purification in a state.npz, or None if the state was saved without one.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A PurifiedMPO or None.
+
+    Example:
+        >>> qst.save_state("ring.npz", qst.states.ring(6))
+        >>> qst.io.load_purification("ring.npz").kraus
+        1
+    """
     with naming(path):
         archive = _open(read_bytes(path))
         if not any(re.fullmatch(r"purification_\d+", name) for name in archive):

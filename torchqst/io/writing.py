@@ -21,7 +21,15 @@ _WRITERS: dict[str, Callable[[Counts], bytes]] = {
 
 
 def check_writable(path: FilePath, povm: POVM) -> None:
-    """Refuse a path whose format cannot hold measurements with `povm`."""
+    """Refuse a path whose format cannot hold measurements with `povm`.
+
+    Args:
+        path: The file.
+        povm: The measurement.
+
+    Example:
+        >>> qst.io.check_writable("counts.npz", qst.povms.local_haar(2))
+    """
     with naming(path):
         suffix = next(iter(suffixes(path)), "")
         if suffix not in _WRITERS:
@@ -46,6 +54,15 @@ def write_measurements(path: FilePath, data: Counts) -> None:
 
     Only .npz stores the effects. The others hold Pauli letters or bare outcomes, as a lab's file
     does, so reading them back takes the same `povm` and `readout` as that would.
+
+    Args:
+        path: The file.
+        data: The counts.
+
+    Example:
+        >>> qst.write_measurements("w.csv", qst.simulate(qst.states.w(2), "pauli", 900))
+        >>> qst.read_measurements("w.csv").shots
+        900
     """
     check_writable(path, data.povm)
     endings = suffixes(path)

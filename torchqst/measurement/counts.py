@@ -30,18 +30,23 @@ def row_keys(povm: POVM, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarra
 
 
 class Counts(Dataset[tuple[int, np.ndarray, int]]):
-    """How often each outcome of `povm` was seen.
+    """How often each outcome of a measurement was seen: the sparse dataset.
 
-    `outcomes` is (rows, n), site 0 first; `counts` (rows,) defaults to one shot a row; `setting`
-    (rows,) indexes the POVM's settings and may be left out if there is one. Repeated rows add up
-    and rows are sorted, so their order never matters. Rows with count 0 are not stored.
+    Repeated rows add up and rows are sorted, so their order never matters. Rows with count 0 are
+    not stored. `a + b` merges two. `reading` says in one line how a file was read, and `notices`
+    holds the reader's warnings.
 
-    `reading` says in one line how a file was read, and `notices` holds the reader's warnings.
+    Args:
+        povm: The measurement.
+        outcomes: (rows, n), site 0 first.
+        counts: (rows,); by default one shot a row.
+        setting: (rows,), indices of the POVM's settings. It may be left out if there is one.
 
-    >>> from torchqst.measurement.povms import local_sic
-    >>> data = Counts(local_sic(2), [[3, 1], [0, 2], [3, 1]])
-    >>> data.outcomes.tolist(), data.counts.tolist()
-    ([[0, 2], [3, 1]], [1, 2])
+    Example:
+        >>> from torchqst.measurement.povms import local_sic
+        >>> data = Counts(local_sic(2), [[3, 1], [0, 2], [3, 1]])
+        >>> data.outcomes.tolist(), data.counts.tolist()
+        ([[0, 2], [3, 1]], [1, 2])
     """
 
     def __init__(
@@ -124,7 +129,19 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         )
 
     def with_counts(self, counts: np.ndarray) -> Counts:
-        """The same rows with other counts (rows,); those that become 0 go."""
+        """The same rows with other counts; those that become 0 go.
+
+        Args:
+            counts: (rows,)
+
+        Returns:
+            New Counts.
+
+        Example:
+            >>> data = qst.simulate(qst.states.w(2), "pauli", 900)
+            >>> data.with_counts(data.counts * (data.setting == 0)).shots
+            100
+        """
         counts = _whole("count", counts, (len(self),), _MOST_SHOTS).astype(np.int64)
         kept = counts > 0
         if not kept.any():
@@ -174,7 +191,21 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         return self if other == 0 else NotImplemented
 
     def split(self, fraction: float, rng: np.random.Generator) -> tuple[Counts, Counts]:
-        """(kept, held out): each shot is held out with probability `fraction`."""
+        """Divide the shots at random.
+
+        Args:
+            fraction: The probability with which each shot is held out.
+            rng: NumPy's generator.
+
+        Returns:
+            The shots that are kept, and those that are held out.
+
+        Example:
+            >>> data = qst.simulate(qst.states.w(2), "pauli", 900)
+            >>> kept, held_out = data.split(0.2, np.random.default_rng(0))
+            >>> kept.shots + held_out.shots
+            900
+        """
         if self.shots < 2:
             raise InputError("one shot cannot be split to hold some out; use solver.holdout=0.")
         held = rng.binomial(self.counts, fraction)

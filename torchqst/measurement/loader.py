@@ -116,6 +116,19 @@ class EpochLoader(DataLoader[Batch]):
     zero-count row stands for its share of all of them, which makes the gradient unbiased.
 
     An epoch depends only on `seed` and on the number given to `set_epoch`.
+
+    Args:
+        data: The counts.
+        size: N.
+        batch_size: B.
+        zeros: "random" or "sequential".
+        reweight: Whether a zero-count row stands for its share of all of them.
+        seed: Fixes the random draws.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(6), "local_sic", 50)
+        >>> [len(batch.frequency) for batch in EpochLoader(data, 200, 100)]
+        [100, 100]
     """
 
     def __init__(

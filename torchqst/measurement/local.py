@@ -26,8 +26,17 @@ _ROUNDED_ROWS = 48
 class LocalPOVM(POVM):
     """In setting s, site j is measured with the POVM `effects[j, choices[s, j]]`.
 
-    `effects` is (n, bases, outcomes, d, d), and `choices` (settings, n) indexes its bases.
-    `labels` names the bases with one letter each, where they have names: "XYZ" for Pauli data.
+    Args:
+        effects: (n, bases, outcomes, d, d)
+        choices: (settings, n), indices of the bases.
+        name: What summaries call it.
+        labels: One letter for each basis, where they have names: "XYZ" for Pauli data.
+        calibration: The readout calibration that the effects include, whose noise enters the error
+            bars.
+
+    Example:
+        >>> LocalPOVM(qst.povms.pauli(2).effects, np.array([[0, 0], [2, 2]]), name="two").settings
+        2
     """
 
     def __init__(

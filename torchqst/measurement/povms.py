@@ -59,7 +59,20 @@ def _projectors(unitaries: np.ndarray) -> np.ndarray:
 def from_effects(
     effects: np.ndarray, n: int | None = None, *, name: str = "a local POVM"
 ) -> LocalPOVM:
-    """One setting: `effects` (outcomes, d, d) on each of n sites, or (n, outcomes, d, d)."""
+    """A measurement with one setting.
+
+    Args:
+        effects: (outcomes, d, d) for all sites, or (n, outcomes, d, d).
+        n: The number of sites, for the first shape.
+        name: What summaries call it.
+
+    Returns:
+        A local POVM.
+
+    Example:
+        >>> qst.povms.from_effects(np.array([np.diag([1, 0.1]), np.diag([0, 0.9])]), 5).n
+        5
+    """
     effects = np.asarray(effects)
     if (
         effects.dtype.kind not in "biufc"
@@ -82,6 +95,17 @@ def local_sic(n: int, d: int = 2) -> LocalPOVM:
     """The SIC-POVM on each site. For qubits it is the paper's, whose outcome 0 is |0⟩⟨0|/2.
 
     For qudits, outcome a·d + b belongs to X^a·Z^b·ψ, with the fiducial ψ of docs/designs.md.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        A local POVM with one setting, and d² outcomes a site.
+
+    Example:
+        >>> qst.povms.local_sic(3).effects.shape
+        (3, 1, 4, 2, 2)
     """
     d = validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
     if d == 2:
@@ -130,10 +154,23 @@ def from_bases(bases: Sequence[str] | np.ndarray) -> LocalPOVM:
 def pauli(
     n: int, d: int = 2, *, bases: str = "auto", settings: int = 1000, period: int = 3, seed: int = 0
 ) -> LocalPOVM:
-    """Pauli settings: "all" 3^n; `settings` "random" ones; or all 3^period that are "periodic".
+    """Pauli bases on qubits.
 
-    "auto" means all if there are at most `settings` of them, and random otherwise. Random settings
-    that come up twice count once.
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        bases: "all" 3^n; "random" ones; or all that are "periodic". "auto" means all if there are
+            at most `settings` of them, and random otherwise.
+        settings: The number of random ones. Those that come up twice count once.
+        period: That of the periodic ones.
+        seed: Fixes the random draws.
+
+    Returns:
+        A local POVM.
+
+    Example:
+        >>> qst.povms.pauli(100, bases="periodic").settings
+        27
     """
     n, settings = _sites(n), validate.integer("settings", settings, maximum=2**28 // _sites(n))
     if d != 2:
@@ -154,7 +191,20 @@ def pauli(
 
 
 def from_unitaries(unitaries: np.ndarray) -> LocalPOVM:
-    """Settings in which `unitaries` (settings, n, d, d) are applied before a Z measurement."""
+    """Settings in which a unitary is applied to each site before a Z measurement.
+
+    Args:
+        unitaries: (settings, n, d, d)
+
+    Returns:
+        A local POVM.
+
+    Example:
+        >>> hadamard = np.array([[1, 1], [1, -1]]) / 2**0.5
+        >>> povm = qst.povms.from_unitaries(np.array([[hadamard, hadamard]]))
+        >>> qst.simulate(qst.states.product(2, pattern="+-"), povm, 10).outcomes.tolist()
+        [[0, 1]]
+    """
     unitaries = np.asarray(unitaries)
     shape = unitaries.shape
     if unitaries.dtype.kind not in "biufc" or len(shape) != 4 or shape[2] != shape[3] or 0 in shape:
@@ -174,7 +224,21 @@ def from_unitaries(unitaries: np.ndarray) -> LocalPOVM:
 
 
 def local_haar(n: int, d: int = 2, *, settings: int = 500, seed: int = 0) -> LocalPOVM:
-    """An independent Haar-random basis on each site in each setting."""
+    """An independent Haar-random basis on each site in each setting.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        settings: The number of settings.
+        seed: Fixes the random draws.
+
+    Returns:
+        A local POVM.
+
+    Example:
+        >>> qst.povms.local_haar(10, settings=200).settings
+        200
+    """
     n, d = _sites(n), validate.integer("d", d, minimum=2, maximum=limits.MAX_LOCAL_DIMENSION)
     settings = validate.integer("settings", settings, maximum=_MOST_UNITARY_ENTRIES // (n * d**3))
     return from_unitaries(haar_unitaries(stream(seed, "bases"), (settings, n), d))

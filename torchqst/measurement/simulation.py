@@ -1,28 +1,61 @@
 """A simulated experiment."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from torchqst import limits, validate
 from torchqst.errors import InputError
+from torchqst.measurement import povms
 from torchqst.measurement.base import POVM
 from torchqst.measurement.counts import Counts
 from torchqst.measurement.sampling import NEGATIVE, not_positive
 from torchqst.randomness import stream
-from torchqst.tensor import trains
+from torchqst.tensor import PurifiedMPO, trains
 from torchqst.tensor.mpo import MPO
 
 # From this many shots on, and several for each possible outcome, the counts are drawn directly.
 _MANY_SHOTS, _SHOTS_AN_OUTCOME = 2**22, 2
 _MOST_OUTCOMES, _OUTCOMES_AT_A_TIME = 2**26, 2**18
 _MOST_SHOTS = 2**53 - 1
+_NAMED: dict[str, Callable[[int, int], POVM]] = {
+    "local_sic": povms.local_sic,
+    "pauli": povms.pauli,
+    "local_haar": povms.local_haar,
+}
 
 
 def simulate(
-    state: MPO, povm: POVM, shots: int | Sequence[int] | np.ndarray, *, seed: int = 0
+    state: MPO | PurifiedMPO,
+    povm: POVM | str,
+    shots: int | Sequence[int] | np.ndarray,
+    *,
+    seed: int = 0,
 ) -> Counts:
-    """Measure `state` `shots` times, spread evenly over the settings or given for each of them."""
+    """Measure a state.
+
+    Args:
+        state: An MPO or a PurifiedMPO.
+        povm: A measurement from `povms`; or "local_sic", "pauli" or "local_haar" with their
+            defaults.
+        shots: The total, which is spread evenly over the settings, or the number for each of them.
+        seed: Fixes the random draws.
+
+    Returns:
+        The counts.
+
+    Example:
+        >>> qst.simulate(qst.states.ghz(2), qst.povms.from_bases(["XX", "ZZ"]), 100)
+        100 shots of 2 qubits, Pauli bases in 2 settings, 4 distinct outcomes
+    """
+    if not isinstance(state, MPO | PurifiedMPO):
+        raise InputError(
+            f"state must be an MPO, as qst.states and load_target give, not {type(state).__name__}."
+        )
+    if isinstance(state, PurifiedMPO):
+        state = state.to_mpo()
+    if not isinstance(povm, POVM):
+        povm = _NAMED[validate.choice("povm, unless a POVM,", povm, _NAMED)](state.n, state.d)
     if (state.n, state.d) != (povm.n, povm.d):
         raise InputError(
             f"the state has {state.n} sites of dimension {state.d}, but the measurement is for "

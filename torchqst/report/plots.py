@@ -83,7 +83,18 @@ def _dots(count: int) -> dict[str, Any]:
 
 
 def convergence(result: Summary) -> Figure:
-    """The loss in each epoch, and the error against the target if there is one."""
+    """The loss in each epoch, and the error against the target if there is one.
+
+    Args:
+        result: A `Result`, or the content of a result.json.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), "pauli", 900), intervals=False)
+        >>> convergence(result).savefig("loss.png")
+    """
     content = _content(result)
     history = {name: _numbers(values) for name, values in content["history"].items()}
     epochs = np.arange(1, content["epochs"] + 1)
@@ -121,7 +132,17 @@ def convergence(result: Summary) -> Figure:
 
 
 def bloch_vectors(state: MPO) -> Figure:
-    """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ along the chain; for qudits, the population of each level."""
+    """⟨X⟩, ⟨Y⟩ and ⟨Z⟩ along the chain; for qudits, the population of each level.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> bloch_vectors(qst.states.random_mps(8)).savefig("bloch.png")
+    """
     sites = np.arange(state.n)
     vectors = observables.bloch_vectors(state)
     limit = 1.08 * max(1.0, abs(vectors).max())
@@ -155,6 +176,15 @@ def correlation_map(state: MPO) -> Figure:
     """Connected correlations of all pairs, among at most the 200 middle sites.
 
     Above 30 sites they are drawn by site and distance, out to the farthest that would be visible.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> correlation_map(qst.states.w(6)).savefig("correlations.png")
     """
     most = min(MAP_SITES, 2048 // state.d**2)
     first = max(0, (state.n - most) // 2)
@@ -214,7 +244,19 @@ def _by_distance(maps: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
-    """The Rényi-2 entropy of the first k sites, and beside it the operator entanglement."""
+    """The Rényi-2 entropy of the first k sites, and beside it the operator entanglement.
+
+    Args:
+        result: A `Result`, or the content of a result.json.
+        state: The fit, if `result` does not hold it.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), "pauli", 2700))
+        >>> entropy_by_cut(result).savefig("entropy.png")
+    """
     content = _content(result)
     state = state if isinstance(result, Mapping) else result.state
     entropy, n = content["entropy_by_cut"], content["n"]
@@ -250,7 +292,18 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
 
 
 def fitted_against_measured(result: Summary) -> Figure:
-    """Local numbers from the fit against direct estimates, and the goodness of fit by position."""
+    """Local numbers from the fit against direct estimates, and the goodness of fit by position.
+
+    Args:
+        result: A `Result`, or the content of a result.json.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), "pauli", 900), intervals=False)
+        >>> fitted_against_measured(result).savefig("check.png")
+    """
     content = _content(result)
     test = content["goodness_of_fit"]
     if test is None:
@@ -289,7 +342,19 @@ def fitted_against_measured(result: Summary) -> Figure:
 
 
 def error_rates(result: Summary) -> Figure:
-    """The chance of an error on each site, where the fit is a pure state under local noise."""
+    """The chance of an error on each site, where the fit is a pure state under local noise.
+
+    Args:
+        result: A `Result`, or the content of a result.json.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> state = qst.states.add_noise(qst.states.cluster(6), 0.03)
+        >>> result = qst.reconstruct(qst.simulate(state, "pauli", 30_000), intervals=False)
+        >>> error_rates(result).savefig("errors.png")
+    """
     if not (noise := _content(result).get("noise")):
         raise InputError("this fit is no pure state under local noise, so it has no error rates.")
     rates = 100 * _numbers(noise["error_rates"])
@@ -303,7 +368,17 @@ def error_rates(result: Summary) -> Figure:
 
 
 def density_matrix(state: MPO) -> Figure:
-    """The real and imaginary parts, for a dimension up to 64."""
+    """The real and imaginary parts, for a dimension up to 64.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> density_matrix(qst.states.ghz(3)).savefig("rho.png")
+    """
     if state.d ** min(state.n, 64) > DENSE_DIMENSION:
         raise InputError(
             f"a matrix of dimension {state.d}^{state.n} is too large to draw; the limit is "
@@ -329,6 +404,7 @@ def density_matrix(state: MPO) -> Figure:
 
 
 def named(name: str, content: Mapping[str, Any], state: MPO) -> Figure:
+    """The plot of this name, for `Result.plot`."""
     of_content = {
         plot.__name__: plot for plot in (convergence, error_rates, fitted_against_measured)
     }

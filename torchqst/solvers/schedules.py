@@ -25,6 +25,8 @@ class StepContext:
 
 
 class Schedule(Protocol):
+    """What chooses the step size of PGD and PSGD."""
+
     #: Whether a step that raises the loss is taken back and shortened.
     backtracks: ClassVar[bool]
 
@@ -36,6 +38,17 @@ class Geometric:
     """The paper's μ_τ = μ₀·2^n·λ^τ with λ = `decay`.
 
     For other POVMs the inverse curvature takes the place of 2^n. `scaled=False` drops that factor.
+
+    Args:
+        mu0: μ₀.
+        decay: λ.
+        scaled: Whether the step has the factor 2^n.
+
+    Example:
+        >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), Geometric(decay=0.5)
+        >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
+        >>> [round(epoch["step_size"], 6) for epoch in result.history[:2]]
+        [2.5, 1.25]
     """
 
     mu0: float = 0.625
@@ -54,7 +67,18 @@ class Geometric:
 
 @dataclass(frozen=True, kw_only=True)
 class Constant(Geometric):
-    """μ = μ₀·2^n: the geometric schedule without decay."""
+    """μ = μ₀·2^n: the geometric schedule without decay.
+
+    Args:
+        mu0: μ₀.
+        scaled: Whether the step has the factor 2^n.
+
+    Example:
+        >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), Constant(mu0=0.5)
+        >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
+        >>> round(result.history[1]["step_size"], 6)
+        2.0
+    """
 
     decay: float = field(default=1.0, init=False)
 
@@ -65,7 +89,15 @@ class Theorem:
 
     The paper joins S bases into one POVM, whose gradient is S times smaller than that of the loss
     here. So K counts the outcomes of one setting, and the iterates are the paper's.
-    `delta` "auto" measures δ, which is 0 for an exact design.
+
+    Args:
+        delta: The design's δ. "auto" measures it; it is 0 for an exact design.
+
+    Example:
+        >>> data, steps = qst.simulate(qst.states.w(2), qst.povms.mub(2), 9000), Theorem(delta=0)
+        >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
+        >>> round(result.history[0]["step_size"], 6)
+        2.5
     """
 
     delta: float | str = "auto"
@@ -106,7 +138,14 @@ def _measured_delta(povm: POVM) -> float:
 
 @dataclass(frozen=True)
 class LineSearch:
-    """The exact minimum along the descent direction, halved until the projected step gains."""
+    """The exact minimum along the descent direction, halved until the projected step gains.
+
+    Example:
+        >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), LineSearch()
+        >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
+        >>> result.history[1]["loss"] <= result.history[0]["loss"]
+        True
+    """
 
     backtracks: ClassVar[bool] = True
 

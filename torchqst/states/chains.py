@@ -32,7 +32,23 @@ def ising(
     bond_cap: int = 256,
     tolerance: float | str = "auto",
 ) -> MPO:
-    """The `thermal` state of H = -Σ Z_j·Z_{j+1} - field·Σ X_j, which is critical at field 1."""
+    """The `thermal` state of H = -Σ Z_j·Z_{j+1} - field·Σ X_j, which is critical at field 1.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        field: The transverse field.
+        temperature: T; 0 gives a ground state.
+        bond_cap: The largest MPO bond allowed.
+        tolerance: The weight that truncation may drop.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> round(qst.states.ising(2).expectation("ZZ + XI + IX") ** 2, 4)
+        5.0
+    """
     terms = _chain(n, d, -_ZZ, -validate.number("field", field) * PAULI["X"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
 
@@ -47,7 +63,24 @@ def xxz(
     bond_cap: int = 256,
     tolerance: float | str = "auto",
 ) -> MPO:
-    """The `thermal` state of H = Σ (XX + YY + anisotropy·ZZ) - field·Σ Z_j."""
+    """The `thermal` state of H = Σ (XX + YY + anisotropy·ZZ) - field·Σ Z_j.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        anisotropy: The weight of ZZ.
+        field: The field along Z.
+        temperature: T; 0 gives a ground state.
+        bond_cap: The largest MPO bond allowed.
+        tolerance: The weight that truncation may drop.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> round(qst.states.xxz(2).expectation("XX + YY + ZZ"), 6)
+        -3.0
+    """
     coupling = _XX + _YY + validate.number("anisotropy", anisotropy) * _ZZ
     terms = _chain(n, d, coupling, -validate.number("field", field) * PAULI["Z"])
     return thermal(terms, temperature=temperature, bond_cap=bond_cap, tolerance=tolerance)
@@ -66,6 +99,20 @@ def thermal(
     a weight of `tolerance` in all; a state that then needs more than `bond_cap` is refused.
     "auto" is 1e-8. A ground state, whose MPO has the square of its MPS's bond, may then lose up
     to 1e-3 to the cap.
+
+    Args:
+        terms: The Hermitian matrix of each pair of neighbours.
+        temperature: T; 0 gives a ground state.
+        bond_cap: The largest MPO bond allowed.
+        tolerance: The weight that truncation may drop.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> zz = np.diag([1.0, -1, -1, 1])
+        >>> round(qst.states.thermal(np.array([-zz]), temperature=1).expectation("ZZ"), 3)
+        0.762
     """
     terms, d = _checked(terms)
     temperature = validate.number("temperature", temperature, low=0)

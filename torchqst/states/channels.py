@@ -39,11 +39,35 @@ def add_noise(state: State, strength: float, channel: str = "depolarizing") -> M
 
     With probability `strength`, "depolarizing" replaces the site by I/d, "dephasing" removes its
     off-diagonal entries, and "damping" sends it to |0⟩.
+
+    Args:
+        state: An MPO or a PurifiedMPO.
+        strength: From 0 to 1.
+        channel: "depolarizing", "dephasing" or "damping".
+
+    Returns:
+        The noisy state.
+
+    Example:
+        >>> round(qst.states.add_noise(qst.states.ghz(2), 0.1).expectation("XX"), 9)
+        0.81
     """
     operators = kraus_operators(channel, strength, state.d)
     return apply_kraus(state, np.broadcast_to(operators, (state.n, *operators.shape)))
 
 
 def rotate(state: State, *, seed: int = 0) -> MPO:
-    """An independent Haar-random unitary on every site."""
+    """An independent Haar-random unitary on every site.
+
+    Args:
+        state: An MPO or a PurifiedMPO.
+        seed: Fixes the random draws.
+
+    Returns:
+        The rotated state.
+
+    Example:
+        >>> round(qst.states.rotate(qst.states.ghz(4)).purity([0, 1]), 9)
+        0.5
+    """
     return apply_kraus(state, haar_unitaries(stream(seed, "rotation"), (state.n, 1), state.d))

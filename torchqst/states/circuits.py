@@ -35,6 +35,23 @@ def brickwork(
 
     After a gate, each of its two sites passes through a channel of `add_noise`. Truncation may
     drop a weight of `tolerance` in all; a state that then needs more than `bond_cap` is refused.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        depth: The number of layers.
+        gate_noise: The channel's strength.
+        gate_channel: "depolarizing", "dephasing" or "damping".
+        bond_cap: The largest MPO bond allowed.
+        tolerance: The weight that truncation may drop.
+        seed: Fixes the random draws.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> round(qst.states.brickwork(6, gate_noise=0).purity(), 6)
+        1.0
     """
     n, d = chain_size(n, d)
     validate.integer("d", d, maximum=MAX_LOCAL_DIMENSION)

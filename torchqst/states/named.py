@@ -26,12 +26,38 @@ def _uniform(core: np.ndarray, left: np.ndarray, right: np.ndarray, n: int) -> M
 
 
 def maximally_mixed(n: int, d: int = 2) -> MPO:
+    """The identity over d^n.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        An MPO of bond 1.
+
+    Example:
+        >>> round(qst.states.maximally_mixed(3).purity(), 9)
+        0.125
+    """
     n, d = chain_size(n, d)
     return MPO.product([np.eye(d) / d] * n)
 
 
 def product(n: int, d: int = 2, *, pattern: str = "0") -> MPO:
-    """`pattern`, repeated along the chain: levels as digits, and +, -, r (|+i⟩) and l (|-i⟩)."""
+    """A pure product state.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        pattern: Repeated along the chain: levels as digits, and +, -, r (|+i⟩) and l (|-i⟩).
+
+    Returns:
+        An MPO of bond 1.
+
+    Example:
+        >>> round(qst.states.product(3, pattern="1+r").expectation("ZXY"), 9)
+        -1.0
+    """
     n, d = chain_size(n, d)
     kets = {str(level): np.eye(d)[level] for level in range(min(d, 10))}
     kets |= {letter: np.pad(ket, (0, d - 2)) / 2**0.5 for letter, ket in _KETS.items()}
@@ -45,13 +71,37 @@ def product(n: int, d: int = 2, *, pattern: str = "0") -> MPO:
 
 
 def ghz(n: int, d: int = 2) -> MPO:
-    """Σ_k |k…k⟩ / √d."""
+    """Σ_k |k…k⟩ / √d.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        An MPO of bond d².
+
+    Example:
+        >>> round(qst.states.ghz(3).expectation("XYY"), 9)
+        -1.0
+    """
     n, d = chain_size(n, d)
     return _uniform(np.eye(d)[:, :, None] * np.eye(d), np.ones(d), np.ones(d), n)
 
 
 def w(n: int, d: int = 2) -> MPO:
-    """The equal superposition of a single 1 among 0s."""
+    """The equal superposition of a single 1 among 0s.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        An MPO of bond 4.
+
+    Example:
+        >>> round(qst.states.w(4).expectation("sum(Z)"), 9)
+        2.0
+    """
     n, d = chain_size(n, d)
     core = np.zeros((2, d, 2))
     core[0, 0, 0] = core[0, 1, 1] = core[1, 0, 1] = 1
@@ -59,7 +109,19 @@ def w(n: int, d: int = 2) -> MPO:
 
 
 def cluster(n: int, d: int = 2) -> MPO:
-    """|+…+⟩ after a controlled Z between all neighbours."""
+    """|+…+⟩ after a controlled Z between all neighbours.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        An MPO of bond d².
+
+    Example:
+        >>> round(qst.states.cluster(5).expectation("Z1 X2 Z3"), 9)
+        1.0
+    """
     n, d = chain_size(n, d)
     phases = np.exp(2j * np.pi * np.outer(range(d), range(d)) / d)
     return _uniform(phases[:, :, None] * np.eye(d), np.eye(d)[0], np.ones(d), n)

@@ -21,7 +21,22 @@ def random_purification(
 
 
 def random_mpdo(n: int, d: int = 2, *, bond: int = 4, kraus: int = 10, seed: int = 0) -> MPO:
-    """The paper's random MPDO, of MPO bond `bond` = κ². `kraus` is its K_ℓ; 1 makes it pure."""
+    """The paper's random MPDO.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        bond: That of the MPO, a square κ².
+        kraus: The paper's K_ℓ; 1 makes the state pure.
+        seed: Fixes the random draws.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> qst.states.random_mpdo(5, kraus=2)
+        MPO(n=5, d=2, max_bond=4)
+    """
     n, d = chain_size(n, d)
     kappa = math.isqrt(validate.integer("the state's bond", bond, maximum=limits.MAX_BOND))
     if kappa**2 != bond:
@@ -31,5 +46,19 @@ def random_mpdo(n: int, d: int = 2, *, bond: int = 4, kraus: int = 10, seed: int
 
 
 def random_mps(n: int, d: int = 2, *, bond: int = 4, seed: int = 0) -> MPO:
-    """A random pure state. `bond` is that of its MPO, the square of that of its MPS."""
+    """A random pure state.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        bond: That of its MPO, the square of that of its MPS.
+        seed: Fixes the random draws.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> round(qst.states.random_mps(20).purity(), 9)
+        1.0
+    """
     return random_mpdo(n, d, bond=bond, kraus=1, seed=seed)

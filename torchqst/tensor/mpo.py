@@ -113,10 +113,11 @@ class MPO:
         order: The site at each place, by default 0, 1, 2, ... Every method takes site numbers;
             only `cores`, `bond_dims` and `to_train` follow the chain.
 
-    >>> up, plus = np.diag([1, 0]), np.full((2, 2), 0.5)
-    >>> state = MPO.product([up, plus])
-    >>> round(state.expectation("ZX"), 12), round(state.expectation("Z", sites=[1]), 12)
-    (1.0, 0.0)
+    Example:
+        >>> up, plus = np.diag([1, 0]), np.full((2, 2), 0.5)
+        >>> state = MPO.product([up, plus])
+        >>> round(state.expectation("ZX"), 12), round(state.expectation("Z", sites=[1]), 12)
+        (1.0, 0.0)
     """
 
     def __init__(self, cores: Iterable[Array], *, order: Iterable[int] | None = None) -> None:
@@ -131,14 +132,39 @@ class MPO:
 
     @classmethod
     def product(cls, matrices: Iterable[Array]) -> MPO:
-        """The tensor product of one (d, d) matrix a site."""
+        """The tensor product of one matrix a site.
+
+        Args:
+            matrices: Each (d, d).
+
+        Returns:
+            An MPO of bond 1.
+
+        Example:
+            >>> qst.MPO.product([np.eye(2) / 2] * 3)
+            MPO(n=3, d=2, max_bond=1)
+        """
         return cls(as_complex(matrix)[None, ..., None] for matrix in matrices)
 
     @classmethod
     def from_dense(
         cls, matrix: Array, *, d: int = 2, max_bond: int | None = None, cutoff: float = EXACT
     ) -> MPO:
-        """The TT-SVD of a Hermitian matrix (d^n, d^n)."""
+        """The TT-SVD of a Hermitian matrix.
+
+        Args:
+            matrix: (d^n, d^n), with site 0 as the most significant factor.
+            d: The dimension of a site.
+            max_bond: The largest bond to keep.
+            cutoff: Singular values that are smaller in relative size are dropped.
+
+        Returns:
+            The MPO, whose `discarded_weight` says what was lost.
+
+        Example:
+            >>> qst.MPO.from_dense(np.diag([0.5, 0, 0, 0.5])).bond_dims
+            [2]
+        """
         matrix = as_complex(matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"expected a square matrix, found shape {tuple(matrix.shape)}.")
@@ -151,7 +177,19 @@ class MPO:
 
     @classmethod
     def from_train(cls, train: Train, discarded_weight: float = 0.0) -> MPO:
-        """From real cores (left, d², right) in the basis of `torchqst.tensor.basis`."""
+        """From real cores (left, d², right) in the basis of `torchqst.tensor.basis`.
+
+        Args:
+            train: The cores.
+            discarded_weight: What an earlier truncation lost.
+
+        Returns:
+            The MPO.
+
+        Example:
+            >>> qst.MPO.from_train(qst.states.w(3).to_train())
+            MPO(n=3, d=2, max_bond=4)
+        """
         basis = hermitian_basis(math.isqrt(train[0].shape[1]), train[0].device)
         result = cls(
             trains.map_cores(
@@ -162,7 +200,15 @@ class MPO:
         return result
 
     def to_train(self) -> Train:
-        """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed."""
+        """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed.
+
+        Returns:
+            One tensor for each place in the chain.
+
+        Example:
+            >>> [tuple(core.shape) for core in qst.states.ghz(2).to_train()]
+            [(1, 4, 4), (4, 4, 1)]
+        """
         basis = hermitian_basis(self.d, self.device).conj()
         are_real = []
 
@@ -205,12 +251,34 @@ class MPO:
         return self.cores[0].device
 
     def to(self, device: str | torch.device) -> MPO:
+        """The same operator on another device.
+
+        Args:
+            device: Such as "cpu" or "cuda".
+
+        Returns:
+            An MPO.
+
+        Example:
+            >>> qst.states.w(3).to("cpu").device.type
+            'cpu'
+        """
         return MPO((core.to(device) for core in self.cores), order=self.order)
 
     def reordered(self, order: Iterable[int] | None = None) -> MPO:
         """The same operator on a chain with its sites in `order`, by default 0, 1, 2, ...
 
         The bonds change, and may grow exponentially.
+
+        Args:
+            order: The site at each place.
+
+        Returns:
+            An MPO whose sites keep their numbers.
+
+        Example:
+            >>> qst.states.product(3, pattern="011").reordered([2, 0, 1]).order
+            [2, 0, 1]
         """
         wanted = check_order(order, self.n)
         if wanted == self.order:
@@ -232,39 +300,116 @@ class MPO:
     __rmul__ = __mul__
 
     def trace(self) -> float:
+        """The trace.
+
+        Returns:
+            A real number, 1 for a state.
+
+        Example:
+            >>> round((qst.states.w(3) * 2).trace(), 9)
+            2.0
+        """
         return float(trains.inner(self._identity(), self._flat()).real)
 
     def normalize(self) -> MPO:
-        """This operator divided by its trace."""
+        """This operator divided by its trace.
+
+        Returns:
+            An MPO of trace 1.
+
+        Example:
+            >>> round((qst.states.w(3) + qst.states.ghz(3)).normalize().purity(), 9)
+            0.5
+        """
         phase, log_modulus = trains.log_inner(self._identity(), self._flat())
         if not (abs(phase) > 0.5 and log_modulus.isfinite()):
             raise DivergenceError("cannot normalise an operator whose trace is 0 or not finite.")
         return self._like(trains.scale(trains.spread(self._flat(), -log_modulus), 1 / phase))
 
     def inner(self, other: MPO) -> float:
-        """The Hilbert-Schmidt product tr(self · other)."""
+        """The Hilbert-Schmidt product tr(self · other).
+
+        Args:
+            other: An MPO on the same sites.
+
+        Returns:
+            A real number: the fidelity, if one of two states is pure.
+
+        Example:
+            >>> round(qst.states.ghz(3).inner(qst.states.product(3)), 9)
+            0.5
+        """
         return float(trains.inner(self._flat(), self._matching(other)).real)
 
     def log_norm(self) -> float:
-        """ln ‖self‖_F, which is finite where the norm itself underflows."""
+        """ln ‖self‖_F, which is finite where the norm itself underflows.
+
+        Returns:
+            The natural logarithm.
+
+        Example:
+            >>> round(qst.states.maximally_mixed(4000).log_norm() / np.log(2).item())
+            -2000
+        """
         return float(trains.log_norm(self._flat()))
 
     def norm(self) -> float:
-        """The Frobenius norm."""
+        """The Frobenius norm.
+
+        Returns:
+            The root of the purity, for a state.
+
+        Example:
+            >>> round(qst.states.maximally_mixed(2).norm(), 9)
+            0.5
+        """
         return math.exp(self.log_norm())
 
     def distance(self, other: MPO) -> float:
-        """‖self - other‖_F."""
+        """‖self - other‖_F.
+
+        Args:
+            other: An MPO on the same sites.
+
+        Returns:
+            The Frobenius distance.
+
+        Example:
+            >>> round(qst.states.ghz(3).distance(qst.states.product(3)), 6)
+            1.0
+        """
         return (self - other).norm()
 
     def relative_error(self, reference: MPO) -> float:
-        """‖self - reference‖_F / ‖reference‖_F, also where both norms underflow."""
+        """‖self - reference‖_F / ‖reference‖_F, also where both norms underflow.
+
+        Args:
+            reference: An MPO on the same sites.
+
+        Returns:
+            0 for equal operators.
+
+        Example:
+            >>> round(qst.states.maximally_mixed(2).relative_error(qst.states.ghz(2)), 3)
+            0.866
+        """
         return math.exp(min((self - reference).log_norm() - reference.log_norm(), 700.0))
 
     def truncate(self, max_bond: int | None = None, *, cutoff: float = EXACT) -> MPO:
         """TT-rounding in the Hermitian basis, so the result is exactly Hermitian.
 
         Its `discarded_weight` says what was lost. The trace is not restored.
+
+        Args:
+            max_bond: The largest bond to keep.
+            cutoff: Singular values that are smaller in relative size are dropped.
+
+        Returns:
+            A new MPO.
+
+        Example:
+            >>> qst.states.ghz(4).truncate(2).bond_dims
+            [2, 2, 2]
         """
         train, discarded = trains.round_train(self.to_train(), _bond(max_bond), cutoff)
         result = MPO.from_train(train, float(discarded))
@@ -272,7 +417,18 @@ class MPO:
         return result
 
     def reduced(self, sites: Iterable[int]) -> MPO:
-        """The partial trace over all other sites. The kept ones are renumbered from 0."""
+        """The partial trace over all other sites. The kept ones are renumbered from 0.
+
+        Args:
+            sites: Site numbers from 0.
+
+        Returns:
+            An MPO on those sites.
+
+        Example:
+            >>> qst.states.w(100).reduced([3, 70]).n
+            2
+        """
         kept = set(self._sites(sites))
         cores: list[Tensor] = []
         carry = self.cores[0].new_ones(1, 1)
@@ -290,7 +446,19 @@ class MPO:
         return MPO(trains.spread(cores, log_scale), order=order)
 
     def reduced_density_matrix(self, sites: Iterable[int]) -> Tensor:
-        """The dense state of `sites`, the first one listed being the most significant factor."""
+        """The dense state of `sites`, the first one listed being the most significant factor.
+
+        Args:
+            sites: Site numbers from 0, in any order.
+
+        Returns:
+            A complex matrix (d^k, d^k) for k sites.
+
+        Example:
+            >>> rho = qst.states.w(4).reduced_density_matrix([2])
+            >>> rho.diagonal().real.numpy().round(6).tolist()
+            [0.75, 0.25]
+        """
         chosen = self._sites(sites)
         dense = self.reduced(chosen).to_dense()
         order = [sorted(chosen).index(site) for site in chosen]
@@ -298,12 +466,34 @@ class MPO:
         return dense.view([self.d] * len(axes)).permute(axes).reshape(dense.shape)
 
     def log_purity(self, sites: Iterable[int] | None = None) -> float:
-        """ln tr(ρ²) of `sites`, by default of the whole chain."""
+        """ln tr(ρ²) of `sites`, by default of the whole chain.
+
+        Args:
+            sites: Site numbers from 0, in any order.
+
+        Returns:
+            A number that is finite where the purity underflows.
+
+        Example:
+            >>> round(qst.states.ghz(4).log_purity([0]), 3)
+            -0.693
+        """
         flat = (self if sites is None else self.reduced(sites))._flat()
         return float(trains.log_inner(flat, flat)[1])
 
     def purity(self, sites: Iterable[int] | None = None) -> float:
-        """tr(ρ²) of `sites`, by default of the whole chain."""
+        """tr(ρ²) of `sites`, by default of the whole chain.
+
+        Args:
+            sites: Site numbers from 0, in any order.
+
+        Returns:
+            1 for a pure state.
+
+        Example:
+            >>> round(qst.states.ghz(4).purity(sites=[0, 1]), 3)
+            0.5
+        """
         return math.exp(self.log_purity(sites))
 
     def expectation(
@@ -356,7 +546,15 @@ class MPO:
         return float(trains.inner(factors, self._flat()).real)
 
     def to_dense(self) -> Tensor:
-        """The complex matrix (d^n, d^n)."""
+        """The complex matrix (d^n, d^n).
+
+        Returns:
+            A tensor in which site 0 is the most significant factor. Dimension 8,192 is the limit.
+
+        Example:
+            >>> qst.states.product(2, pattern="10").to_dense().diagonal().abs().round().tolist()
+            [0.0, 0.0, 1.0, 0.0]
+        """
         check_dense(self.n, self.d)
         tensor = trains.to_dense(self._flat()).permute(np.argsort(self.order).tolist())
         return _unpair(tensor, self.n, self.d)

@@ -32,7 +32,16 @@ from torchqst.tensor.mpo import (
 
 
 class PurifiedMPO:
-    """A positive operator, given by its purification. `order` is as for `MPO`."""
+    """A positive operator, given by its purification. With Kraus dimension 1 it is an MPS.
+
+    Args:
+        cores: One array (left bond, site, Kraus, right bond) for each place in the chain.
+        order: The site at each place, by default 0, 1, 2, ...
+
+    Example:
+        >>> round(qst.PurifiedMPO([np.eye(2).reshape(1, 2, 2, 1)]).to_mpo().purity(), 9)
+        0.5
+    """
 
     def __init__(self, cores: Iterable[Array], *, order: Iterable[int] | None = None) -> None:
         self.cores = tuple(as_complex(core) for core in cores)
@@ -41,12 +50,35 @@ class PurifiedMPO:
 
     @classmethod
     def from_mps(cls, cores: Iterable[Array]) -> PurifiedMPO:
-        """The pure state with MPS cores (left bond, site, right bond)."""
+        """The pure state of an MPS.
+
+        Args:
+            cores: One array (left bond, site, right bond) a site.
+
+        Returns:
+            A purification of Kraus dimension 1.
+
+        Example:
+            >>> qst.PurifiedMPO.from_mps([np.ones((1, 2, 1))] * 3).kraus
+            1
+        """
         return cls(as_complex(core).unsqueeze(-2) for core in cores)
 
     @classmethod
     def from_vector(cls, vector: Array, *, d: int = 2) -> PurifiedMPO:
-        """The pure state with these d^n amplitudes."""
+        """The pure state with these amplitudes.
+
+        Args:
+            vector: (d^n,), with site 0 as the most significant factor.
+            d: The dimension of a site.
+
+        Returns:
+            A purification of Kraus dimension 1.
+
+        Example:
+            >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).bond_dims
+            [2]
+        """
         vector = as_complex(vector)
         if vector.ndim != 1 or not 0 < vector.norm() < math.inf:
             raise InputError("a state vector must be one-dimensional, finite and not zero.")
@@ -72,10 +104,33 @@ class PurifiedMPO:
         return max(core.shape[2] for core in self.cores)
 
     def to(self, device: str | torch.device) -> PurifiedMPO:
+        """The same state on another device.
+
+        Args:
+            device: Such as "cpu" or "cuda".
+
+        Returns:
+            A PurifiedMPO.
+
+        Example:
+            >>> qst.states.ring(4).to("cpu").n
+            4
+        """
         return PurifiedMPO((core.to(device) for core in self.cores), order=self.order)
 
     def reordered(self, order: Iterable[int] | None = None) -> PurifiedMPO:
-        """The same state on a chain with its sites in `order`, by default 0, 1, 2, ..."""
+        """The same state on a chain with its sites in `order`, by default 0, 1, 2, ...
+
+        Args:
+            order: The site at each place.
+
+        Returns:
+            A PurifiedMPO whose sites keep their numbers.
+
+        Example:
+            >>> qst.states.graph(4, edges=[(0, 2), (1, 3)]).reordered([0, 2, 1, 3]).bond_dims
+            [2, 1, 2]
+        """
         wanted = check_order(order, self.n)
         if wanted == self.order:
             return self
@@ -86,12 +141,29 @@ class PurifiedMPO:
         return f"PurifiedMPO(n={self.n}, d={self.d}, max_bond={bond}, kraus={self.kraus})"
 
     def normalize(self) -> PurifiedMPO:
-        """The same state with trace 1, each core a right isometry."""
+        """The same state with trace 1, each core a right isometry.
+
+        Returns:
+            A new PurifiedMPO.
+
+        Example:
+            >>> state = qst.PurifiedMPO.from_mps([np.ones((1, 2, 1))]).normalize()
+            >>> round(float(state.cores[0].norm()), 9)
+            1.0
+        """
         flat, _ = trains.right_orthogonalize([core.flatten(1, 2) for core in self.cores])
         return PurifiedMPO((core.unflatten(1, (self.d, -1)) for core in flat), order=self.order)
 
     def to_mpo(self) -> MPO:
-        """The state as an MPO with trace 1."""
+        """The state as an MPO with trace 1.
+
+        Returns:
+            An MPO, whose bonds are the squares of these.
+
+        Example:
+            >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).to_mpo()
+            MPO(n=2, d=2, max_bond=4)
+        """
         state = MPO.from_train(trains.map_cores(double, self.normalize().cores))
         state.order = self.order
         return state

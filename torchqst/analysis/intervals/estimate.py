@@ -25,15 +25,23 @@ class Estimate:
 
     For a function that gives an array, `value` and both ends of `interval` are arrays. Of complex
     numbers, the real and the imaginary parts each have their own ends.
+
+    Attributes:
+        value: The fit's.
+        interval: The 95% interval for the state that was measured; None if error bars are off.
+        direct: The estimate with no model, where the counts give one.
+        direct_standard_error: Its standard error.
+        undetermined: Whether states with very different values fit the counts equally well.
+
+    Example:
+        >>> print(qst.analysis.Estimate(0.9, (0.88, 0.93)))
+        0.9 (95%: 0.88 to 0.93)
     """
 
     value: Any
-    #: The 95% interval for the state that was measured; None if error bars are off.
     interval: tuple[Any, Any] | None = None
-    #: The estimate with no model and its standard error, where the data give one.
     direct: float | None = None
     direct_standard_error: float | None = None
-    #: Whether states with very different values fit the counts equally well.
     undetermined: bool = False
 
     def __str__(self) -> str:

@@ -51,15 +51,23 @@ def width(found: DirectFidelity | None) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """Settings and their shots. `simulate(state, plan.povm, plan.shots)` carries it out."""
+    """Settings and their shots, as `plan` gives them.
 
-    #: (settings, n, d, d): applied to each site before it is measured in Z.
+    Attributes:
+        unitaries: (settings, n, d, d), applied to each site before it is measured in Z.
+        shots: (settings,)
+        expected: The direct fidelity of a rehearsal on the target with a little noise.
+        notes: Headings and sentences: what the settings are for, and what they leave open.
+
+    Example:
+        >>> plan = qst.plan("cluster", 5000, n=6, pauli=True)
+        >>> qst.simulate(qst.states.cluster(6), plan.povm, plan.shots).shots
+        5000
+    """
+
     unitaries: np.ndarray
-    #: (settings,)
     shots: np.ndarray
-    #: What `direct_fidelity` gave in a rehearsal on the target with a little noise.
     expected: DirectFidelity | None = None
-    #: Headings and sentences: what the settings are for, and what they leave open.
     notes: tuple[tuple[str, str], ...] = ()
 
     @cached_property
@@ -112,7 +120,19 @@ class Plan:
 
     @classmethod
     def load(cls, path: FilePath) -> "Plan":
-        """The settings and shots that `save` wrote."""
+        """The settings and shots that `save` wrote.
+
+        Args:
+            path: An .npz or a .csv.
+
+        Returns:
+            A plan without its forecast and notes.
+
+        Example:
+            >>> qst.plan("ghz", 5000, n=6).save("plan.npz")
+            >>> int(qst.Plan.load("plan.npz").shots.sum())
+            5000
+        """
         from_csv = is_csv(path)
         with naming(path):
             if from_csv:

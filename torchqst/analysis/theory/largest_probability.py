@@ -34,16 +34,35 @@ class Bracket:
 
 
 def max_probability(state: MPO, povm: POVM) -> Bracket:
-    """p_max: exact for a global measurement and up to 2^28 outcomes, and bracketed beyond."""
+    """p_max: exact for a global measurement and up to 2^28 outcomes, and bracketed beyond.
+
+    Args:
+        state: An MPO.
+        povm: The measurement.
+
+    Returns:
+        A range from `low` to `high` that is certain to hold the largest probability of an outcome.
+
+    Example:
+        >>> round(max_probability(qst.states.product(2), qst.povms.local_sic(2)).high, 9)
+        0.25
+    """
     return _bracket(state, povm, -math.log(povm.settings))
 
 
 def gamma(state: MPO, povm: POVM) -> Bracket:
     """γ(ρ), which is 1 if all outcomes are equally likely. Exact where `max_probability` is.
 
-    >>> import torchqst as qst
-    >>> round(gamma(qst.states.product(3), qst.povms.mub(3)).high, 9)
-    8.0
+    Args:
+        state: An MPO.
+        povm: The measurement.
+
+    Returns:
+        A range from `low` to `high` that is certain to hold γ.
+
+    Example:
+        >>> round(gamma(qst.states.product(3), qst.povms.mub(3)).high, 9)
+        8.0
     """
     return _bracket(state, povm, povm.width * math.log(povm.base))
 

@@ -29,11 +29,18 @@ def counts_from_arrays(
 ) -> Counts:
     """Measurements from one array (shots, n) a setting, whose columns are the sites.
 
-    `shots` maps Pauli strings to arrays; or it lists the arrays, and `povm` their settings.
-    `sites` and `readout` are as in `read_measurements`.
+    Args:
+        shots: The arrays, by Pauli string or in a list.
+        povm: For a list, its measurement or its Pauli strings.
+        sites: The columns in their order along the chain; those left out are traced over.
+        readout: A calibration file, or confusion matrices [site, prepared, outcome].
 
-    >>> counts_from_arrays({"XZ": [[0, 1], [0, 1]], "YZ": [[1, 1]]})
-    3 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
+    Returns:
+        The counts.
+
+    Example:
+        >>> counts_from_arrays({"XZ": [[0, 1], [0, 1]], "YZ": [[1, 1]]})
+        3 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
     """
     arrays, povm = by_setting(shots, povm)
     blocks = [shot_block(array, f"result {index}") for index, array in enumerate(arrays)]
@@ -48,9 +55,23 @@ def counts_from_cirq(
     sites: Sites = None,
     readout: Readout = None,
 ) -> Counts:
-    """Measurements from one `cirq.Result` a setting, given as for `counts_from_arrays`.
+    """Measurements from one `cirq.Result` a setting.
 
-    `keys` lists the measurement keys whose columns are the sites, where a result has several.
+    Args:
+        results: By Pauli string, or in a list.
+        povm: For a list, its measurement or its Pauli strings.
+        keys: The measurement keys whose columns are the sites, where a result has several.
+        sites: The columns in their order along the chain; those left out are traced over.
+        readout: A calibration file, or confusion matrices [site, prepared, outcome].
+
+    Returns:
+        The counts.
+
+    Example:
+        >>> import cirq
+        >>> circuit = cirq.Circuit(cirq.measure(*cirq.LineQubit.range(2)))
+        >>> qst.io.counts_from_cirq({"ZZ": cirq.sample(circuit, repetitions=10)}).shots
+        10
     """
     listed, povm = by_setting(results, povm)
     arrays = []
@@ -76,7 +97,21 @@ def counts_from_cirq(
 def counts_from_pennylane(
     bits: Any, recipes: Any, *, sites: Sites = None, readout: Readout = None
 ) -> Counts:
-    """Measurements from the arrays (shots, n) of `qml.classical_shadow`; 0, 1, 2 are X, Y, Z."""
+    """Measurements from the two arrays of `qml.classical_shadow`.
+
+    Args:
+        bits: (shots, n)
+        recipes: (shots, n), in which 0, 1, 2 are X, Y, Z.
+        sites: The columns in their order along the chain; those left out are traced over.
+        readout: A calibration file, or confusion matrices [site, prepared, outcome].
+
+    Returns:
+        The counts.
+
+    Example:
+        >>> qst.io.counts_from_pennylane([[0, 1], [1, 1]], [[0, 2], [1, 2]])
+        2 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
+    """
     bits, recipes = shot_block(bits, "bits")[0], shot_block(recipes, "recipes")[0]
     if bits.shape != recipes.shape or not bits.size:
         raise InputError(

@@ -17,24 +17,68 @@ from torchqst.tensor.mpo import EXACT, check_dense
 
 
 def to_numpy(state: MPO) -> np.ndarray:
-    """The density matrix (d^n, d^n), in which site 0 is the most significant factor."""
+    """The density matrix (d^n, d^n), in which site 0 is the most significant factor.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        A complex array.
+
+    Example:
+        >>> qst.io.to_numpy(qst.states.w(3)).shape
+        (8, 8)
+    """
     return state.to_dense().detach().cpu().numpy()
 
 
 def to_qiskit(state: MPO) -> Any:
-    """A `DensityMatrix`. Its array is little-endian: site 0 is the least significant factor."""
+    """A `DensityMatrix`. Its array is little-endian: site 0 is the least significant factor.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        Qiskit's object, whose qubit j is site j.
+
+    Example:
+        >>> int(qst.io.to_qiskit(qst.states.product(2, pattern="10")).probabilities().argmax())
+        1
+    """
     info = require("qiskit.quantum_info", "qiskit")
     mirrored = MPO(state.cores, order=[state.n - 1 - site for site in state.order])
     return info.DensityMatrix(to_numpy(mirrored), dims=[state.d] * state.n)
 
 
 def to_qutip(state: MPO) -> Any:
-    """A `Qobj` with one subsystem a site."""
+    """A `Qobj` with one subsystem a site.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        QuTiP's object.
+
+    Example:
+        >>> qst.io.to_qutip(qst.states.w(2)).dims
+        [[2, 2], [2, 2]]
+    """
     return require("qutip", "qutip").Qobj(to_numpy(state), dims=[[state.d] * state.n] * 2)
 
 
 def to_quimb(state: MPO) -> Any:
-    """A `MatrixProductOperator`, for any n. Its upper indices are the rows."""
+    """A `MatrixProductOperator`, for any n. Its upper indices are the rows.
+
+    Args:
+        state: An MPO.
+
+    Returns:
+        quimb's object.
+
+    Example:
+        >>> qst.io.to_quimb(qst.states.w(30)).nsites
+        30
+    """
     tensors = require("quimb.tensor", "quimb")
     arrays = as_arrays(state.reordered().cores)
     # quimb's end cores lack their outer bonds.
@@ -47,17 +91,51 @@ def state_from_qiskit(source: Any) -> MPO:
     """A `Statevector`, a `DensityMatrix`, or the state that a circuit prepares from |0...0⟩.
 
     Of a transpiled circuit, site j is the qubit j that it had before.
+
+    Args:
+        source: Qiskit's object.
+
+    Returns:
+        An MPO whose site j is qubit j.
+
+    Example:
+        >>> from qiskit.quantum_info import Statevector
+        >>> round(qst.io.state_from_qiskit(Statevector.from_label("01")).expectation("Z0"), 9)
+        -1.0
     """
     return as_mpo(_as_state(_qiskit(source)))
 
 
 def state_from_qutip(source: Any) -> MPO:
-    """A ket or a density matrix."""
+    """A ket or a density matrix.
+
+    Args:
+        source: A `Qobj`.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> import qutip
+        >>> round(qst.io.state_from_qutip(qutip.bell_state("00")).expectation("XX"), 9)
+        1.0
+    """
     return as_mpo(_as_state(_qutip(source)))
 
 
 def state_from_quimb(source: Any) -> MPO:
-    """A `MatrixProductState`, which is normalised, or a `MatrixProductOperator` of trace 1."""
+    """A `MatrixProductState`, which is normalised, or a `MatrixProductOperator` of trace 1.
+
+    Args:
+        source: quimb's object.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> qst.io.state_from_quimb(qst.io.to_quimb(qst.states.w(3))).n
+        3
+    """
     return as_mpo(_quimb(source))
 
 

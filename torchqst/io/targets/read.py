@@ -130,5 +130,17 @@ def load_target(path: FilePath, *, d: int = 2) -> MPO:
 
 
 def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
-    """The MPO of a state vector, which is normalised, or of a density matrix of trace 1."""
+    """The MPO of a state vector, which is normalised, or of a density matrix of trace 1.
+
+    Args:
+        array: (d^n,) or (d^n, d^n), with site 0 as the most significant factor.
+        d: The dimension of a site.
+
+    Returns:
+        An MPO.
+
+    Example:
+        >>> round(qst.io.state_from_numpy(np.array([1, 1j])).expectation("Y"), 9)
+        1.0
+    """
     return arrays.as_mpo(arrays.from_array(array, d))

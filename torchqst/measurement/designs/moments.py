@@ -21,12 +21,19 @@ _ROUNDING = 1e-10
 def design_error(measurement: POVM | np.ndarray, t: int = 2) -> float:
     """The paper's δ: the least with (1 - δ)·Haar ≤ mean of (|w⟩⟨w|)^⊗t ≤ (1 + δ)·Haar.
 
-    `measurement` is a global POVM, or any vectors (count, dimension). The w are the vectors at
-    length 1, and the mean weighs each by its squared length. The theorems need δ < 1.
+    The w are the vectors at length 1, and the mean weighs each by its squared length.
 
-    >>> from torchqst.measurement import povms
-    >>> [round(design_error(povms.global_sic(2), t), 6) for t in (2, 3)]
-    [0.0, 1.0]
+    Args:
+        measurement: A global POVM, or any vectors (count, dimension).
+        t: The order of the design.
+
+    Returns:
+        δ. The theorems need it below 1.
+
+    Example:
+        >>> from torchqst.measurement import povms
+        >>> [round(design_error(povms.global_sic(2), t), 6) for t in (2, 3)]
+        [0.0, 1.0]
     """
     t = validate.integer("t", t, maximum=8)
     if not isinstance(measurement, POVM):

@@ -14,13 +14,37 @@ from torchqst.randomness import haar_unitaries, stream
 
 
 def global_sic(n: int, d: int = 2) -> GlobalPOVM:
-    """A SIC-POVM in dimension d^n ≤ 64: one setting, whose outcome is a number below d^(2n)."""
+    """A SIC-POVM in dimension d^n ≤ 64: one setting, whose outcome is a number below d^(2n).
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> len(qst.simulate(qst.states.maximally_mixed(2), qst.povms.global_sic(2), 1000))
+        16
+    """
     size = dimension(n, d, NAMES["sic"], sic.MAX_DIMENSION)
     return VectorPOVM(sic.orbit(sic.fiducial(size)), d, kind="sic")
 
 
 def mub(n: int, d: int = 2) -> GlobalPOVM:
-    """All d^n + 1 mutually unbiased bases, a 2-design. Setting 0 is the computational basis."""
+    """All d^n + 1 mutually unbiased bases, a 2-design. Setting 0 is the computational basis.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> qst.povms.mub(3).settings
+        9
+    """
     size = dimension(n, d, NAMES["mub"])
     if d == 2:
         return StabilizerPOVM(unbiased.generators(int(n)), kind="mub")
@@ -31,9 +55,22 @@ def mub(n: int, d: int = 2) -> GlobalPOVM:
 def stabilizer(
     n: int, d: int = 2, *, bases: str = "auto", settings: int = 2500, seed: int = 0
 ) -> GlobalPOVM:
-    """The stabilizer bases of qubits: "all", a 3-design, or those of `settings` "random" Cliffords.
+    """The stabilizer bases of qubits. All of them are a 3-design.
 
-    "auto" means all if there are at most `settings` of them, and random otherwise.
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        bases: "all", or those of "random" Cliffords. "auto" means all if there are at most
+            `settings` of them.
+        settings: The number of random ones.
+        seed: Fixes the random draws.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> qst.povms.stabilizer(2).settings
+        15
     """
     if d != 2:
         raise InputError(f"stabilizer bases are for qubits, but d is {d}. Use povm=mub.")
@@ -48,16 +85,41 @@ def stabilizer(
 
 
 def global_haar(n: int, d: int = 2, *, settings: int = 100, seed: int = 0) -> GlobalPOVM:
-    """Haar-random bases of the whole chain."""
+    """Haar-random bases of the whole chain.
+
+    Args:
+        n: The number of sites.
+        d: The dimension of a site.
+        settings: The number of settings.
+        seed: Fixes the random draws.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> qst.povms.global_haar(2, settings=20).settings
+        20
+    """
     size, settings = dimension(n, d, NAMES["haar"]), validate.integer("settings", settings)
     check_listable(settings * size, size, NAMES["haar"])
     return VectorPOVM(haar_unitaries(stream(seed, "bases"), (settings,), size), d, kind="haar")
 
 
 def from_vectors(vectors: np.ndarray, d: int = 2) -> GlobalPOVM:
-    """The effects |v⟩⟨v| of the rows v of `vectors`, (outcomes, d^n) or (settings, outcomes, d^n).
+    """The effects |v⟩⟨v| of some vectors v on the whole chain.
 
     They are scaled by one common factor, after which each setting's must sum to the identity.
+
+    Args:
+        vectors: (outcomes, d^n) or (settings, outcomes, d^n)
+        d: The dimension of a site.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> qst.povms.from_vectors(np.eye(4)).n
+        2
     """
     return VectorPOVM(vectors, d)
 
@@ -66,6 +128,16 @@ def from_stabilizers(stabilizers: Sequence[Sequence[str]] | np.ndarray) -> Globa
     """Bases given by n commuting Pauli strings each, such as [["XX", "ZZ"], ["XI", "IY"]].
 
     Bit j of an outcome is 0 where string j has eigenvalue +1.
+
+    Args:
+        stabilizers: The strings of each setting.
+
+    Returns:
+        A global POVM.
+
+    Example:
+        >>> qst.povms.from_stabilizers([["XX", "ZZ"], ["XI", "IY"]]).settings
+        2
     """
     return StabilizerPOVM(_generators(stabilizers))
 

@@ -14,7 +14,25 @@ _HALVINGS = 8
 
 @dataclass(frozen=True, kw_only=True)
 class PGD(DescentOptions):
-    """Least squares by projected gradient descent, with the exact gradient of all outcomes."""
+    """Least squares by projected gradient descent, with the exact gradient of all outcomes.
+
+    Args:
+        projection: "tangent" projects the gradient first; "exact" is the paper's TT-SVD of the
+            whole step.
+        conditioning: The epochs over which the metric moves away from the paper's; 0 keeps the
+            paper's.
+        holdout: The share of the shots that picks the best epoch and the bond.
+        patience: The epochs to go on without a gain on those shots.
+        tolerance: Stop at this share of what one more parameter would gain from noise; 0 to run on.
+        max_iterations: The most epochs at each bond.
+        bond_cap: The largest bond that `max_bond="auto"` tries.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(3), "local_sic", 50_000)
+        >>> result = qst.reconstruct(data, solver=qst.PGD(), max_bond=4, intervals=False)
+        >>> result.state.relative_error(qst.states.w(3)) < 0.15
+        True
+    """
 
     name: ClassVar[str] = "pgd"
 

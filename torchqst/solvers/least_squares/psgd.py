@@ -23,9 +23,26 @@ _SMALLEST_DAMPING = 1 / 32
 
 @dataclass(frozen=True, kw_only=True)
 class PSGD(DescentOptions):
-    """Least squares on epochs of `epoch_size` outcomes (N), in batches of `batch_size` (B).
+    """Least squares by projected stochastic gradient descent.
 
-    "auto" is the paper's N = 10·d²·n·r̄², and eight batches an epoch of at least 32 outcomes.
+    Args:
+        projection: As for `PGD`.
+        conditioning: As for `PGD`.
+        holdout: As for `PGD`.
+        patience: As for `PGD`.
+        tolerance: As for `PGD`.
+        max_iterations: As for `PGD`.
+        bond_cap: As for `PGD`.
+        epoch_size: The outcomes N of an epoch; "auto" is the paper's 10·d²·n·r̄².
+        batch_size: B; "auto" is an eighth of an epoch, and at least 32.
+        zeros: How outcomes without counts are taken: "random" or "sequential".
+        reweight: Whether each of those stands for its share of them all, which removes a bias.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(3), "local_sic", 50_000)
+        >>> solver = qst.PSGD(batch_size=32)
+        >>> qst.reconstruct(data, solver=solver, max_bond=4, intervals=False).solver
+        'psgd'
     """
 
     epoch_size: int | str = "auto"

@@ -10,7 +10,25 @@ from torchqst.solvers.likelihood.search.solver import Search
 
 @dataclass(frozen=True, kw_only=True)
 class MLE(LikelihoodOptions):
-    """Maximum likelihood on a purified MPO; docs/solvers.md explains the options."""
+    """Maximum likelihood on a purified MPO, the default solver. docs/solvers.md has the method.
+
+    Args:
+        kraus: The Kraus dimension K; 1 makes the state pure. "auto" also tries a channel on each
+            site.
+        penalty: The nats with which the state is pulled towards a product, or "auto".
+        holdout: The share of the shots on which "auto" chooses.
+        bond_cap: The largest MPO bond that `max_bond="auto"` tries.
+        tolerance: A fit ends when five iterations gain fewer nats than this for each parameter.
+        max_iterations: Of L-BFGS, for each model that is tried.
+        precision: Of the kernel: "auto", "single" or "double".
+        max_seconds: When the search ends with the best state so far, and a warning.
+
+    Example:
+        >>> data = qst.simulate(qst.states.w(3), "pauli", 2700)
+        >>> result = qst.reconstruct(data, solver=qst.MLE(kraus=1), intervals=False)
+        >>> round(result.state.purity(), 6)
+        1.0
+    """
 
     name: ClassVar[str] = "mle"
 

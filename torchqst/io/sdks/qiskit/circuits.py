@@ -142,6 +142,20 @@ def calibration_circuits(
     """One circuit an outcome, which prepares that outcome on every site and reads it.
 
     Given the arguments of `measurement_circuits`, they read the same qubits.
+
+    Args:
+        circuit: The Qiskit circuit that prepares the state.
+        povm: The measurement.
+        qubits: Those that form the chain; by default all.
+        ancillas: Idle qubits for the SIC.
+
+    Returns:
+        The circuits, whose results `readout_from_qiskit` reads.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> len(qst.io.calibration_circuits(QuantumCircuit(3), qst.povms.pauli(3)))
+        2
     """
     plan = _Plan.of(circuit, povm, qubits, ancillas)
     return plan.calibrations(plan.flips())

@@ -98,7 +98,23 @@ def sweep_from_qiskit(
 def readout_from_qiskit(
     results: Any, *, register: str | None = None, clbits: Iterable[int] | None = None
 ) -> np.ndarray:
-    """Confusion matrices [site, prepared, outcome] from the results of the calibration circuits."""
+    """Confusion matrices from the results of the calibration circuits.
+
+    Args:
+        results: A job, or a backend's or a Sampler's result.
+        register: The classical register to read, where there are several.
+        clbits: The clbit of each site, where there are other bits too.
+
+    Returns:
+        An array [site, prepared, outcome], for `readout=`.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.primitives import StatevectorSampler
+        >>> circuits = qst.io.calibration_circuits(QuantumCircuit(1), qst.povms.pauli(1))
+        >>> qst.io.readout_from_qiskit(StatevectorSampler().run(circuits)).tolist()
+        [[[1.0, 0.0], [0.0, 1.0]]]
+    """
     return calibration(list(_runs(results)), register, clbits)
 
 
