@@ -83,9 +83,12 @@ class Samples:
         # that has stopped growing does not show, so the wide fit itself stays within the interval.
         of_parts = (partial.mean((0, 1)) - centre) / (math.sqrt(parts) - 1)
         # Where errors are rare, a fit explains some away. The parts hide that bias under the other,
-        # but the replica shows it: doubled, since it is noisy and its state has too few errors.
+        # but the replica shows it. It is doubled, since the replica's state has too few errors
+        # already, and the replica's own shot noise makes the whole √2 times as large.
         own = scale(self.own)
-        unbiased = np.stack([centre, centre - of_parts, centre - 2 * (scale(self.replica) - own)])
+        shift = scale(self.replica) - own
+        of_replica = 2 * shift + np.sign(shift) * (math.sqrt(2) - 1) * noise
+        unbiased = np.stack([centre, centre - of_parts, centre - of_replica])
         below, above = np.hypot(scale(self.reach()) - centre, noise)
         lowest, highest = scale(self.reach(limits=True))
         # The solver's smaller model may be the right one, and its value has shot noise too.
