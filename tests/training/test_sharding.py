@@ -63,6 +63,16 @@ def test_rows_and_settings_that_do_not_divide_evenly(solver, tolerance):
     assert dense.relative_error(found, density(run("one", *line))) < tolerance
 
 
+def test_ranks_that_differ_in_the_last_bit_stay_together():
+    truth = qst.states.add_noise(qst.states.random_mps(6, seed=2), 0.02)
+    qst.write_measurements("counts.npz", qst.simulate(truth, qst.povms.local_sic(6), 50_000))
+    callback = "+trainer.callbacks=[{_target_:tests.training.other_hardware.OtherHardware}]"
+    found = run_on_two("counts.npz", "trainer=ddp", callback, *BARE)
+    assert Path("nudged").exists()
+    assert dense.relative_error(found, dense.matrix(truth)) < 0.1
+    assert np.array_equal(np.fromfile("parameters0"), np.fromfile("parameters1"))
+
+
 def test_two_slurm_nodes_with_one_row_between_them():
     Path("counts.csv").write_text("basis,outcome,count\nXZ,01,30\n")
     line = ("data.path=counts.csv", *steps(3), "init=random")

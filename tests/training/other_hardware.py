@@ -1,0 +1,28 @@
+"""A callback that makes the second process round differently, as another processor would."""
+
+from pathlib import Path
+
+import lightning
+import torch
+
+from torchqst.solvers.likelihood import lbfgs
+from torchqst.tensor import linalg
+
+
+def one_ulp_up(function):
+    def nudged(*arguments):
+        Path("nudged").touch()
+        return function(*arguments) * (1 + torch.finfo(torch.float64).eps)
+
+    return nudged
+
+
+class OtherHardware(lightning.Callback):
+    def on_fit_start(self, trainer, module):
+        if trainer.global_rank:
+            lbfgs._direction = one_ulp_up(lbfgs._direction)
+            linalg.orthonormal_rows = one_ulp_up(linalg.orthonormal_rows)
+
+    def on_train_epoch_end(self, trainer, module):
+        with open(f"parameters{trainer.global_rank}", "ab") as file:
+            file.write(module.solver.stage.x.numpy().tobytes())
