@@ -88,7 +88,23 @@ def make_problem(
     init: Any = "auto",
     schedule: str | Schedule = "line_search",
 ) -> Problem:
-    """The arguments of `reconstruct` that all solvers share, checked."""
+    """What a solver is given, checked. `TomographyModule` takes it.
+
+    Args:
+        data: The counts.
+        max_bond: The MPO's bond r̄, or "auto".
+        seed: Fixes the held-out shots and every random start.
+        device: Such as "cpu" or "cuda".
+        init: As for `reconstruct`.
+        schedule: As for `reconstruct`.
+
+    Returns:
+        The problem.
+
+    Examples:
+        >>> make_problem(qst.simulate(qst.states.w(2), "pauli", 900), max_bond=4).max_bond
+        4
+    """
     if not isinstance(data, Counts):
         raise InputError(
             f"data must be Counts, as read_measurements gives, not {type(data).__name__}."
@@ -150,7 +166,7 @@ def reconstruct(
     Returns:
         The state with its numbers and warnings. Read the warnings before the numbers.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
         >>> result = qst.reconstruct(data, target="w", observables=["Z0 Z1"])
         >>> result.target.fidelity > 0.95, result.state.expectation("ZZZZ") < -0.9
@@ -207,7 +223,7 @@ def plan(
     Returns:
         A plan. Printing it says what to expect, and what it would need to do better.
 
-    Example:
+    Examples:
         >>> import torchqst as qst
         >>> plan = qst.plan("ghz", 10000, n=12)
         >>> plan.standard_error < 0.01

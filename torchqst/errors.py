@@ -11,7 +11,7 @@ class QSTError(Exception):
 class InputError(QSTError, ValueError):
     """A file, argument or config value that cannot be used.
 
-    Example:
+    Examples:
         >>> qst.states.ghz(0)
         Traceback (most recent call last):
         torchqst.errors.InputError: n must be a whole number of at least 1, not 0.

@@ -2,15 +2,23 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
+from tests.cli.support import BARE, succeed
 from tests.io.support import saved, tally
-from torchqst import io
+from torchqst import io, load_result
 
 ROOT = Path(__file__).parents[2]
+GALLERY = re.findall(
+    r"^\|[^|]+\| `(\w+\.\w+)` \| `(.*?)` \|(.*)\|$",
+    (ROOT / "docs/formats.md").read_text(encoding="utf-8"),
+    re.MULTILINE,
+)
 
 
 def blocks(page, language):
@@ -28,9 +36,17 @@ def test_formats(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     w = np.isin(range(8), [1, 2, 4]) / 3**0.5
     assert np.allclose(run("formats.md")["rho"], np.outer(w, w))
-    counts, calibration = blocks("formats.md", "csv")
+    (calibration,) = blocks("formats.md", "csv")
     readout = saved(tmp_path, calibration, "calibration.csv")
-    assert tally(io.read_measurements(saved(tmp_path, counts), readout=readout))["XZY", "010"] == 37
+    assert tally(io.read_measurements("counts.csv", readout=readout))["XZY", "010"] == 37
+
+
+@pytest.mark.parametrize(("name", "content", "keys"), GALLERY, ids=[row[0] for row in GALLERY])
+def test_the_gallery(name, content, keys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path(name).write_text(content.replace("`<br>`", "\n") + "\n")
+    succeed(name, *shlex.split(keys.strip("` ")), "max_bond=1", "hydra.run.dir=run", *BARE)
+    assert tally(load_result("run").data) == {("XZ", "01"): 3, ("XZ", "11"): 1, ("ZZ", "00"): 2}
 
 
 def test_sdks(tmp_path, monkeypatch, capsys):

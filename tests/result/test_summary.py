@@ -81,4 +81,4 @@ def test_the_manual_lists_every_key(result):
 def test_the_manuals_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)), {})
-    assert {path.name for path in tmp_path.iterdir()} == {"report.html", "entropy.pdf"}
+    assert {path.name for path in tmp_path.iterdir()} == {"report.html", "entropy.pdf", "w3"}

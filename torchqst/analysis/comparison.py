@@ -25,7 +25,7 @@ def fidelity(state: MPO, target: State) -> float | None:
     Returns:
         The fidelity, or None.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.fidelity(qst.states.maximally_mixed(2), qst.states.ghz(2)), 9)
         0.25
     """

@@ -29,7 +29,7 @@ def expectation(state: MPO, operator: str) -> float:
     Returns:
         A real number.
 
-    Example:
+    Examples:
         >>> from torchqst import states
         >>> round(expectation(states.ghz(5), "-sum(ZZ) + 0.5*XXXXX + 2*Z0 Z4"), 9)
         -1.5
@@ -46,7 +46,7 @@ def bloch_vectors(state: MPO) -> np.ndarray:
     Returns:
         One row a site.
 
-    Example:
+    Examples:
         >>> qst.analysis.bloch_vectors(qst.states.w(4))[:, 2].round(9).tolist()
         [0.5, 0.5, 0.5, 0.5]
     """
@@ -66,7 +66,7 @@ def correlation_matrix(state: MPO, paulis: str = "ZZ", *, connected: bool = Fals
     Returns:
         A real array (n, n).
 
-    Example:
+    Examples:
         >>> round(float(qst.analysis.correlation_matrix(qst.states.w(4), "XX")[0, 3]), 9)
         0.5
     """
@@ -92,7 +92,7 @@ def renyi_entropy(state: MPO, sites: Iterable[int] | None = None) -> float:
     Returns:
         Bits.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.renyi_entropy(qst.states.cluster(6), [2, 3]), 9)
         2.0
     """
@@ -108,7 +108,7 @@ def entropy_by_cut(state: MPO) -> np.ndarray:
     Returns:
         The entropies in bits; the last is that of the whole chain.
 
-    Example:
+    Examples:
         >>> qst.analysis.entropy_by_cut(qst.states.ghz(3))[:2].round(9).tolist()
         [1.0, 1.0]
     """
@@ -126,7 +126,7 @@ def mutual_information(state: MPO, a: Iterable[int], b: Iterable[int]) -> float:
     Returns:
         Bits.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.mutual_information(qst.states.ghz(2), [0], [1]), 9)
         2.0
     """
@@ -143,7 +143,7 @@ def operator_entanglement(state: MPO) -> np.ndarray:
     Returns:
         Bits, for each cut.
 
-    Example:
+    Examples:
         >>> qst.analysis.operator_entanglement(qst.states.ghz(3)).round(9).tolist()
         [2.0, 2.0]
     """
@@ -167,7 +167,7 @@ def negativity(state: MPO, a: Iterable[int], b: Iterable[int]) -> float:
     Returns:
         The negativity.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.negativity(qst.states.ghz(2), [0], [1]), 9)
         0.5
     """

@@ -23,7 +23,7 @@ def project_physical(state: MPO) -> MPO:
     Returns:
         A positive MPO of trace 1.
 
-    Example:
+    Examples:
         >>> round(project_physical(qst.MPO.product([np.diag([1.2, -0.2])])).purity(), 9)
         1.0
     """
@@ -40,7 +40,7 @@ def trace_distance(a: MPO, b: MPO) -> float:
     Returns:
         0 for equal states, and 1 for orthogonal ones.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.trace_distance(qst.states.w(3), qst.states.ghz(3)), 9)
         1.0
     """
@@ -58,7 +58,7 @@ def uhlmann_fidelity(a: MPO, b: MPO) -> float:
     Returns:
         The squared fidelity.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.uhlmann_fidelity(qst.states.w(2), qst.states.maximally_mixed(2)), 6)
         0.25
     """
@@ -84,7 +84,7 @@ def low_rank_residual(state: MPO, rank: int) -> tuple[float, float]:
     Returns:
         The two norms.
 
-    Example:
+    Examples:
         >>> round(qst.analysis.low_rank_residual(qst.states.maximally_mixed(1), 1)[1], 9)
         1.0
     """
@@ -104,7 +104,7 @@ def smallest_singular_value(state: MPO) -> float:
     Returns:
         σ(ρ).
 
-    Example:
+    Examples:
         >>> round(qst.analysis.smallest_singular_value(qst.states.ghz(3)), 9)
         0.5
     """

@@ -29,7 +29,7 @@ def read_readout(path: FilePath, *, format: str = "auto") -> np.ndarray:
     Returns:
         An array [site, prepared, outcome], for `readout=`.
 
-    Example:
+    Examples:
         >>> with open("calibration.json", "w") as file:
         ...     print('{"0": {"0": 98, "1": 2}, "1": {"0": 5, "1": 95}}', file=file)
         >>> qst.io.read_readout("calibration.json").tolist()

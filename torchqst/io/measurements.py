@@ -76,7 +76,7 @@ def read_measurements(
     Returns:
         The counts. Their `reading` says how they were read, and `notices` holds any warnings.
 
-    Example:
+    Examples:
         >>> read_measurements({"XZ": {"+-": 0.75, "--": 0.25}}, shots=40).counts.tolist()
         [30, 10]
     """
@@ -109,7 +109,7 @@ def as_counts(data: Any) -> Counts:
     Returns:
         `data` itself if it is Counts already.
 
-    Example:
+    Examples:
         >>> as_counts({"XZ": {"01": 37, "11": 12}, "ZZ": {"00": 49}})
         98 shots of 2 qubits, Pauli bases in 2 settings, 3 distinct outcomes
     """
@@ -127,7 +127,7 @@ def read_groups(path: Any, by: str | Sequence[str], **options: Any) -> dict[Any,
     Returns:
         The counts of each value, in ascending order. For a list of columns the keys are tuples.
 
-    Example:
+    Examples:
         >>> rows = [{"t": t, "basis": "Z", "outcome": "0", "count": 10 + t} for t in (0, 5)]
         >>> {t: data.shots for t, data in qst.io.read_groups(rows, "t").items()}
         {0: 10, 5: 15}

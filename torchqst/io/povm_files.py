@@ -15,7 +15,7 @@ def load_povm(path: FilePath, n: int | None = None) -> LocalPOVM:
     Returns:
         A measurement with one setting.
 
-    Example:
+    Examples:
         >>> np.save("effects.npy", [np.diag([1, 0]), np.diag([0, 1])])
         >>> qst.io.load_povm("effects.npy", 3).n
         3

@@ -31,7 +31,7 @@ def save_state(
         state: An MPO; or a purification alone, whose MPO may be too large to store.
         purification: That of the MPO, to keep beside it.
 
-    Example:
+    Examples:
         >>> qst.save_state("w.npz", qst.states.w(5))
         >>> qst.load_state("w.npz")
         MPO(n=5, d=2, max_bond=4)
@@ -66,7 +66,7 @@ def load_state(path: FilePath) -> MPO:
     Returns:
         The state, on the CPU.
 
-    Example:
+    Examples:
         >>> qst.save_state("ghz.npz", qst.states.ghz(30))
         >>> round(qst.load_state("ghz.npz").expectation("Z0 Z29"), 6)
         1.0
@@ -106,7 +106,7 @@ def load_purification(path: FilePath) -> PurifiedMPO | None:
     Returns:
         A PurifiedMPO or None.
 
-    Example:
+    Examples:
         >>> qst.save_state("ring.npz", qst.states.ring(6))
         >>> qst.io.load_purification("ring.npz").kraus
         1

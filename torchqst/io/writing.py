@@ -27,7 +27,7 @@ def check_writable(path: FilePath, povm: POVM) -> None:
         path: The file.
         povm: The measurement.
 
-    Example:
+    Examples:
         >>> qst.io.check_writable("counts.npz", qst.povms.local_haar(2))
     """
     with naming(path):
@@ -59,7 +59,7 @@ def write_measurements(path: FilePath, data: Counts) -> None:
         path: The file.
         data: The counts.
 
-    Example:
+    Examples:
         >>> qst.write_measurements("w.csv", qst.simulate(qst.states.w(2), "pauli", 900))
         >>> qst.read_measurements("w.csv").shots
         900

@@ -42,7 +42,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         counts: (rows,); by default one shot a row.
         setting: (rows,), indices of the POVM's settings. It may be left out if there is one.
 
-    Example:
+    Examples:
         >>> from torchqst.measurement.povms import local_sic
         >>> data = Counts(local_sic(2), [[3, 1], [0, 2], [3, 1]])
         >>> data.outcomes.tolist(), data.counts.tolist()
@@ -137,7 +137,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         Returns:
             New Counts.
 
-        Example:
+        Examples:
             >>> data = qst.simulate(qst.states.w(2), "pauli", 900)
             >>> data.with_counts(data.counts * (data.setting == 0)).shots
             100
@@ -163,7 +163,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         Returns:
             New counts, with the readings and the warnings of all.
 
-        Example:
+        Examples:
             >>> from torchqst.io import as_counts
             >>> as_counts({"XZ": {"01": 3}}).merge(as_counts({"XZ": {"01": 1}, "YY": {"11": 2}}))
             6 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
@@ -200,7 +200,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         Returns:
             The shots that are kept, and those that are held out.
 
-        Example:
+        Examples:
             >>> data = qst.simulate(qst.states.w(2), "pauli", 900)
             >>> kept, held_out = data.split(0.2, np.random.default_rng(0))
             >>> kept.shots + held_out.shots

@@ -125,7 +125,7 @@ class EpochLoader(DataLoader[Batch]):
         reweight: Whether a zero-count row stands for its share of all of them.
         seed: Fixes the random draws.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(6), "local_sic", 50)
         >>> [len(batch.frequency) for batch in EpochLoader(data, 200, 100)]
         [100, 100]

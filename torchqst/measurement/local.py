@@ -34,7 +34,7 @@ class LocalPOVM(POVM):
         calibration: The readout calibration that the effects include, whose noise enters the error
             bars.
 
-    Example:
+    Examples:
         >>> LocalPOVM(qst.povms.pauli(2).effects, np.array([[0, 0], [2, 2]]), name="two").settings
         2
     """

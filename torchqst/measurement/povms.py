@@ -69,7 +69,7 @@ def from_effects(
     Returns:
         A local POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.from_effects(np.array([np.diag([1, 0.1]), np.diag([0, 0.9])]), 5).n
         5
     """
@@ -103,7 +103,7 @@ def local_sic(n: int, d: int = 2) -> LocalPOVM:
     Returns:
         A local POVM with one setting, and d² outcomes a site.
 
-    Example:
+    Examples:
         >>> qst.povms.local_sic(3).effects.shape
         (3, 1, 4, 2, 2)
     """
@@ -127,7 +127,7 @@ def from_bases(bases: Sequence[str] | np.ndarray) -> LocalPOVM:
     Returns:
         The measurement, with one setting for each entry.
 
-    Example:
+    Examples:
         >>> from_bases(["XZI", "IZY"]).choices.tolist()
         [[0, 2, 3], [3, 2, 1]]
     """
@@ -168,7 +168,7 @@ def pauli(
     Returns:
         A local POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.pauli(100, bases="periodic").settings
         27
     """
@@ -199,7 +199,7 @@ def from_unitaries(unitaries: np.ndarray) -> LocalPOVM:
     Returns:
         A local POVM.
 
-    Example:
+    Examples:
         >>> hadamard = np.array([[1, 1], [1, -1]]) / 2**0.5
         >>> povm = qst.povms.from_unitaries(np.array([[hadamard, hadamard]]))
         >>> qst.simulate(qst.states.product(2, pattern="+-"), povm, 10).outcomes.tolist()
@@ -235,7 +235,7 @@ def local_haar(n: int, d: int = 2, *, settings: int = 500, seed: int = 0) -> Loc
     Returns:
         A local POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.local_haar(10, settings=200).settings
         200
     """

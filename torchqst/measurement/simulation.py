@@ -44,7 +44,7 @@ def simulate(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> qst.simulate(qst.states.ghz(2), qst.povms.from_bases(["XX", "ZZ"]), 100)
         100 shots of 2 qubits, Pauli bases in 2 settings, 4 distinct outcomes
     """

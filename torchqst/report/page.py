@@ -42,7 +42,7 @@ def write_report(result: plots.Reported, path: str | os.PathLike[str]) -> None:
         result: What `reconstruct` or `load_result` gave.
         path: The HTML file.
 
-    Example:
+    Examples:
         >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
         >>> qst.report.write_report(result, "report.html")
     """

@@ -91,7 +91,7 @@ def convergence(result: Summary) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), "pauli", 900), intervals=False)
         >>> convergence(result).savefig("loss.png")
     """
@@ -140,7 +140,7 @@ def bloch_vectors(state: MPO) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> bloch_vectors(qst.states.random_mps(8)).savefig("bloch.png")
     """
     sites = np.arange(state.n)
@@ -183,7 +183,7 @@ def correlation_map(state: MPO) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> correlation_map(qst.states.w(6)).savefig("correlations.png")
     """
     most = min(MAP_SITES, 2048 // state.d**2)
@@ -253,7 +253,7 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), "pauli", 2700))
         >>> entropy_by_cut(result).savefig("entropy.png")
     """
@@ -300,7 +300,7 @@ def fitted_against_measured(result: Summary) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), "pauli", 900), intervals=False)
         >>> fitted_against_measured(result).savefig("check.png")
     """
@@ -350,7 +350,7 @@ def error_rates(result: Summary) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> state = qst.states.add_noise(qst.states.cluster(6), 0.03)
         >>> result = qst.reconstruct(qst.simulate(state, "pauli", 30_000), intervals=False)
         >>> error_rates(result).savefig("errors.png")
@@ -376,7 +376,7 @@ def density_matrix(state: MPO) -> Figure:
     Returns:
         A matplotlib figure.
 
-    Example:
+    Examples:
         >>> density_matrix(qst.states.ghz(3)).savefig("rho.png")
     """
     if state.d ** min(state.n, 64) > DENSE_DIMENSION:

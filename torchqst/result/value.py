@@ -54,7 +54,7 @@ class Result:
         started_from_target: Whether the solver saw the target.
         provenance: For a run of the command, the versions, the files and their SHA-256.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400)
         >>> result = qst.reconstruct(data, target="w")
         >>> result.target.fidelity > 0.98, result.warnings
@@ -96,7 +96,7 @@ class Result:
         Returns:
             The fit's value, its 95% interval, and the direct estimate where the counts give one.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
             >>> low, high = result.estimate("entropy(0)").interval
             >>> 0.7 < low < high < 1
@@ -122,7 +122,7 @@ class Result:
         Returns:
             The fit's value, its 95% interval, and the direct estimate where the counts give one.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
             >>> result.fidelity("w").interval[0] > 0.95
             True
@@ -147,7 +147,7 @@ class Result:
             The columns `value`, `low` and `high` of the 95% interval, and `direct` with its
             `direct_standard_error`. What is not known is NaN.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
             >>> list(result.table("Z0 Z1").index)
             ['purity', 'half-chain entropy', 'Z0 Z1']
@@ -180,7 +180,7 @@ class Result:
         Returns:
             A matplotlib figure, which a notebook shows and `savefig` writes.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
             >>> result.plot("density_matrix").savefig("w3.pdf")
         """
@@ -197,7 +197,7 @@ class Result:
         Returns:
             Its path.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
             >>> result.report("w2.html").name
             'w2.html'
@@ -214,7 +214,7 @@ class Result:
             path: A directory, which is made if need be.
             overwrite: Whether to replace a result that was saved there.
 
-        Example:
+        Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
             >>> result.save("w2")
             >>> qst.load_result("w2").purity_intervals[-1] == result.purity_intervals[-1]
@@ -233,7 +233,7 @@ class Result:
         Returns:
             Plain numbers, text, lists and dicts.
 
-        Example:
+        Examples:
             >>> data = qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900)
             >>> qst.reconstruct(data, intervals=False).to_dict()["shots"]
             900

@@ -44,7 +44,7 @@ class Geometric:
         decay: λ.
         scaled: Whether the step has the factor 2^n.
 
-    Example:
+    Examples:
         >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), Geometric(decay=0.5)
         >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
         >>> [round(epoch["step_size"], 6) for epoch in result.history[:2]]
@@ -73,7 +73,7 @@ class Constant(Geometric):
         mu0: μ₀.
         scaled: Whether the step has the factor 2^n.
 
-    Example:
+    Examples:
         >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), Constant(mu0=0.5)
         >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
         >>> round(result.history[1]["step_size"], 6)
@@ -93,7 +93,7 @@ class Theorem:
     Args:
         delta: The design's δ. "auto" measures it; it is 0 for an exact design.
 
-    Example:
+    Examples:
         >>> data, steps = qst.simulate(qst.states.w(2), qst.povms.mub(2), 9000), Theorem(delta=0)
         >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
         >>> round(result.history[0]["step_size"], 6)
@@ -140,7 +140,7 @@ def _measured_delta(povm: POVM) -> float:
 class LineSearch:
     """The exact minimum along the descent direction, halved until the projected step gains.
 
-    Example:
+    Examples:
         >>> data, steps = qst.simulate(qst.states.w(2), "local_sic", 9000), LineSearch()
         >>> result = qst.reconstruct(data, solver="pgd", schedule=steps, max_bond=4)
         >>> result.history[1]["loss"] <= result.history[0]["loss"]

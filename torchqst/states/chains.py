@@ -45,7 +45,7 @@ def ising(
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> round(qst.states.ising(2).expectation("ZZ + XI + IX") ** 2, 4)
         5.0
     """
@@ -77,7 +77,7 @@ def xxz(
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> round(qst.states.xxz(2).expectation("XX + YY + ZZ"), 6)
         -3.0
     """
@@ -109,7 +109,7 @@ def thermal(
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> zz = np.diag([1.0, -1, -1, 1])
         >>> round(qst.states.thermal(np.array([-zz]), temperature=1).expectation("ZZ"), 3)
         0.762

@@ -48,7 +48,7 @@ def add_noise(state: State, strength: float, channel: str = "depolarizing") -> M
     Returns:
         The noisy state.
 
-    Example:
+    Examples:
         >>> round(qst.states.add_noise(qst.states.ghz(2), 0.1).expectation("XX"), 9)
         0.81
     """
@@ -66,7 +66,7 @@ def rotate(state: State, *, seed: int = 0) -> MPO:
     Returns:
         The rotated state.
 
-    Example:
+    Examples:
         >>> round(qst.states.rotate(qst.states.ghz(4)).purity([0, 1]), 9)
         0.5
     """

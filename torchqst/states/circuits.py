@@ -49,7 +49,7 @@ def brickwork(
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> round(qst.states.brickwork(6, gate_noise=0).purity(), 6)
         1.0
     """

@@ -35,7 +35,7 @@ def maximally_mixed(n: int, d: int = 2) -> MPO:
     Returns:
         An MPO of bond 1.
 
-    Example:
+    Examples:
         >>> round(qst.states.maximally_mixed(3).purity(), 9)
         0.125
     """
@@ -54,7 +54,7 @@ def product(n: int, d: int = 2, *, pattern: str = "0") -> MPO:
     Returns:
         An MPO of bond 1.
 
-    Example:
+    Examples:
         >>> round(qst.states.product(3, pattern="1+r").expectation("ZXY"), 9)
         -1.0
     """
@@ -80,7 +80,7 @@ def ghz(n: int, d: int = 2) -> MPO:
     Returns:
         An MPO of bond d².
 
-    Example:
+    Examples:
         >>> round(qst.states.ghz(3).expectation("XYY"), 9)
         -1.0
     """
@@ -98,7 +98,7 @@ def w(n: int, d: int = 2) -> MPO:
     Returns:
         An MPO of bond 4.
 
-    Example:
+    Examples:
         >>> round(qst.states.w(4).expectation("sum(Z)"), 9)
         2.0
     """
@@ -118,7 +118,7 @@ def cluster(n: int, d: int = 2) -> MPO:
     Returns:
         An MPO of bond d².
 
-    Example:
+    Examples:
         >>> round(qst.states.cluster(5).expectation("Z1 X2 Z3"), 9)
         1.0
     """

@@ -33,7 +33,7 @@ def random_mpdo(n: int, d: int = 2, *, bond: int = 4, kraus: int = 10, seed: int
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> qst.states.random_mpdo(5, kraus=2)
         MPO(n=5, d=2, max_bond=4)
     """
@@ -57,7 +57,7 @@ def random_mps(n: int, d: int = 2, *, bond: int = 4, seed: int = 0) -> MPO:
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> round(qst.states.random_mps(20).purity(), 9)
         1.0
     """

@@ -55,7 +55,7 @@ def stabilizer(generators: Iterable[str]) -> PurifiedMPO:
     Returns:
         The state as an MPS, a PurifiedMPO of Kraus dimension 1.
 
-    Example:
+    Examples:
         >>> round(stabilizer(["XY", "-ZZ"]).to_mpo().expectation("YX"), 6)
         -1.0
     """
@@ -106,7 +106,7 @@ def graph(n: int, edges: Iterable[Sequence[int]], d: int = 2) -> PurifiedMPO:
     Returns:
         The state as an MPS, a PurifiedMPO of Kraus dimension 1.
 
-    Example:
+    Examples:
         >>> graph(4, [(0, 1), (1, 2), (2, 3), (3, 0)]).bond_dims
         [2, 4, 2]
     """
@@ -139,7 +139,7 @@ def ring(n: int, d: int = 2) -> PurifiedMPO:
     Returns:
         The state as an MPS, a PurifiedMPO of Kraus dimension 1.
 
-    Example:
+    Examples:
         >>> round(ring(5).to_mpo().expectation("XZIIZ"), 6)
         1.0
     """

@@ -27,7 +27,7 @@ def shell_order(kappa: int) -> np.ndarray:
     Returns:
         Positions that do not depend on `kappa`; that of (a, a) is a² + 2a.
 
-    Example:
+    Examples:
         >>> shell_order(3).tolist()
         [[0, 1, 4], [2, 3, 5], [6, 7, 8]]
     """
@@ -49,7 +49,7 @@ def double(
     Returns:
         Cores (n, left², d², right²), with their bonds in `shell_order`.
 
-    Example:
+    Examples:
         >>> double(torch.ones(5, 3, 2, 1, 3, dtype=torch.complex128), [1, 2, 3, 3, 2, 1]).shape
         torch.Size([5, 9, 4, 9])
     """

@@ -113,7 +113,7 @@ class MPO:
         order: The site at each place, by default 0, 1, 2, ... Every method takes site numbers;
             only `cores`, `bond_dims` and `to_train` follow the chain.
 
-    Example:
+    Examples:
         >>> up, plus = np.diag([1, 0]), np.full((2, 2), 0.5)
         >>> state = MPO.product([up, plus])
         >>> round(state.expectation("ZX"), 12), round(state.expectation("Z", sites=[1]), 12)
@@ -140,7 +140,7 @@ class MPO:
         Returns:
             An MPO of bond 1.
 
-        Example:
+        Examples:
             >>> qst.MPO.product([np.eye(2) / 2] * 3)
             MPO(n=3, d=2, max_bond=1)
         """
@@ -161,7 +161,7 @@ class MPO:
         Returns:
             The MPO, whose `discarded_weight` says what was lost.
 
-        Example:
+        Examples:
             >>> qst.MPO.from_dense(np.diag([0.5, 0, 0, 0.5])).bond_dims
             [2]
         """
@@ -186,7 +186,7 @@ class MPO:
         Returns:
             The MPO.
 
-        Example:
+        Examples:
             >>> qst.MPO.from_train(qst.states.w(3).to_train())
             MPO(n=3, d=2, max_bond=4)
         """
@@ -205,7 +205,7 @@ class MPO:
         Returns:
             One tensor for each place in the chain.
 
-        Example:
+        Examples:
             >>> [tuple(core.shape) for core in qst.states.ghz(2).to_train()]
             [(1, 4, 4), (4, 4, 1)]
         """
@@ -259,7 +259,7 @@ class MPO:
         Returns:
             An MPO.
 
-        Example:
+        Examples:
             >>> qst.states.w(3).to("cpu").device.type
             'cpu'
         """
@@ -276,7 +276,7 @@ class MPO:
         Returns:
             An MPO whose sites keep their numbers.
 
-        Example:
+        Examples:
             >>> qst.states.product(3, pattern="011").reordered([2, 0, 1]).order
             [2, 0, 1]
         """
@@ -305,7 +305,7 @@ class MPO:
         Returns:
             A real number, 1 for a state.
 
-        Example:
+        Examples:
             >>> round((qst.states.w(3) * 2).trace(), 9)
             2.0
         """
@@ -317,7 +317,7 @@ class MPO:
         Returns:
             An MPO of trace 1.
 
-        Example:
+        Examples:
             >>> round((qst.states.w(3) + qst.states.ghz(3)).normalize().purity(), 9)
             0.5
         """
@@ -335,7 +335,7 @@ class MPO:
         Returns:
             A real number: the fidelity, if one of two states is pure.
 
-        Example:
+        Examples:
             >>> round(qst.states.ghz(3).inner(qst.states.product(3)), 9)
             0.5
         """
@@ -347,7 +347,7 @@ class MPO:
         Returns:
             The natural logarithm.
 
-        Example:
+        Examples:
             >>> round(qst.states.maximally_mixed(4000).log_norm() / np.log(2).item())
             -2000
         """
@@ -359,7 +359,7 @@ class MPO:
         Returns:
             The root of the purity, for a state.
 
-        Example:
+        Examples:
             >>> round(qst.states.maximally_mixed(2).norm(), 9)
             0.5
         """
@@ -374,7 +374,7 @@ class MPO:
         Returns:
             The Frobenius distance.
 
-        Example:
+        Examples:
             >>> round(qst.states.ghz(3).distance(qst.states.product(3)), 6)
             1.0
         """
@@ -389,7 +389,7 @@ class MPO:
         Returns:
             0 for equal operators.
 
-        Example:
+        Examples:
             >>> round(qst.states.maximally_mixed(2).relative_error(qst.states.ghz(2)), 3)
             0.866
         """
@@ -407,7 +407,7 @@ class MPO:
         Returns:
             A new MPO.
 
-        Example:
+        Examples:
             >>> qst.states.ghz(4).truncate(2).bond_dims
             [2, 2, 2]
         """
@@ -425,7 +425,7 @@ class MPO:
         Returns:
             An MPO on those sites.
 
-        Example:
+        Examples:
             >>> qst.states.w(100).reduced([3, 70]).n
             2
         """
@@ -454,7 +454,7 @@ class MPO:
         Returns:
             A complex matrix (d^k, d^k) for k sites.
 
-        Example:
+        Examples:
             >>> rho = qst.states.w(4).reduced_density_matrix([2])
             >>> rho.diagonal().real.numpy().round(6).tolist()
             [0.75, 0.25]
@@ -474,7 +474,7 @@ class MPO:
         Returns:
             A number that is finite where the purity underflows.
 
-        Example:
+        Examples:
             >>> round(qst.states.ghz(4).log_purity([0]), 3)
             -0.693
         """
@@ -490,7 +490,7 @@ class MPO:
         Returns:
             1 for a pure state.
 
-        Example:
+        Examples:
             >>> round(qst.states.ghz(4).purity(sites=[0, 1]), 3)
             0.5
         """
@@ -511,7 +511,7 @@ class MPO:
         Returns:
             A real number.
 
-        Example:
+        Examples:
             >>> state = qst.states.w(4)
             >>> round(state.expectation("X0 X3"), 6), round(state.expectation("Z", [2]), 6)
             (0.5, 0.5)
@@ -551,7 +551,7 @@ class MPO:
         Returns:
             A tensor in which site 0 is the most significant factor. Dimension 8,192 is the limit.
 
-        Example:
+        Examples:
             >>> qst.states.product(2, pattern="10").to_dense().diagonal().abs().round().tolist()
             [0.0, 0.0, 1.0, 0.0]
         """

@@ -38,7 +38,7 @@ class PurifiedMPO:
         cores: One array (left bond, site, Kraus, right bond) for each place in the chain.
         order: The site at each place, by default 0, 1, 2, ...
 
-    Example:
+    Examples:
         >>> round(qst.PurifiedMPO([np.eye(2).reshape(1, 2, 2, 1)]).to_mpo().purity(), 9)
         0.5
     """
@@ -58,7 +58,7 @@ class PurifiedMPO:
         Returns:
             A purification of Kraus dimension 1.
 
-        Example:
+        Examples:
             >>> qst.PurifiedMPO.from_mps([np.ones((1, 2, 1))] * 3).kraus
             1
         """
@@ -75,7 +75,7 @@ class PurifiedMPO:
         Returns:
             A purification of Kraus dimension 1.
 
-        Example:
+        Examples:
             >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).bond_dims
             [2]
         """
@@ -112,7 +112,7 @@ class PurifiedMPO:
         Returns:
             A PurifiedMPO.
 
-        Example:
+        Examples:
             >>> qst.states.ring(4).to("cpu").n
             4
         """
@@ -127,7 +127,7 @@ class PurifiedMPO:
         Returns:
             A PurifiedMPO whose sites keep their numbers.
 
-        Example:
+        Examples:
             >>> qst.states.graph(4, edges=[(0, 2), (1, 3)]).reordered([0, 2, 1, 3]).bond_dims
             [2, 1, 2]
         """
@@ -146,7 +146,7 @@ class PurifiedMPO:
         Returns:
             A new PurifiedMPO.
 
-        Example:
+        Examples:
             >>> state = qst.PurifiedMPO.from_mps([np.ones((1, 2, 1))]).normalize()
             >>> round(float(state.cores[0].norm()), 9)
             1.0
@@ -160,7 +160,7 @@ class PurifiedMPO:
         Returns:
             An MPO, whose bonds are the squares of these.
 
-        Example:
+        Examples:
             >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).to_mpo()
             MPO(n=2, d=2, max_bond=4)
         """

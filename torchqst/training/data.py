@@ -15,7 +15,7 @@ class SolverDataModule(lightning.LightningDataModule):
     Args:
         module: The module whose solver is fed. It also trains without this.
 
-    Example:
+    Examples:
         >>> from torchqst.api import make_problem
         >>> data = qst.simulate(qst.states.w(2), "pauli", 900)
         >>> module = TomographyModule(make_problem(data, max_bond=4), qst.PSGD())

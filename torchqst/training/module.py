@@ -52,7 +52,7 @@ class TomographyModule(lightning.LightningModule):
             fit, with a different one is refused.
         hyperparameters: What the loggers are told of the run. By default, the sizes and settings.
 
-    Example:
+    Examples:
         >>> import lightning, torchqst as qst
         >>> from torchqst.api import make_problem
         >>> data = qst.simulate(qst.states.w(3), qst.povms.local_sic(3), 5000)

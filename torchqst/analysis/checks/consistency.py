@@ -34,7 +34,7 @@ def check_counts(data: Counts) -> list[Notice]:
     Returns:
         `data.notices`, then `inconsistent_settings` and `impossible_counts` where they apply.
 
-    Example:
+    Examples:
         >>> import torchqst as qst
         >>> data = qst.io.as_counts({"ZX": {"00": 50, "01": 50}, "ZY": {"10": 50, "11": 50}})
         >>> [notice.code for notice in check_counts(data)]

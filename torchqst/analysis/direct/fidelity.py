@@ -53,7 +53,7 @@ def direct_fidelity(data: Counts, target: PurifiedMPO) -> DirectFidelity | None:
     Returns:
         None if the settings give neither a value nor a bound between 0 and 1.
 
-    Example:
+    Examples:
         >>> import torchqst as qst
         >>> bell = qst.states.stabilizer(["XX", "ZZ"])
         >>> data = qst.Counts(

@@ -33,7 +33,7 @@ class Estimate:
         direct_standard_error: Its standard error.
         undetermined: Whether states with very different values fit the counts equally well.
 
-    Example:
+    Examples:
         >>> print(qst.analysis.Estimate(0.9, (0.88, 0.93)))
         0.9 (95%: 0.88 to 0.93)
     """

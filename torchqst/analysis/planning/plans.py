@@ -59,7 +59,7 @@ class Plan:
         expected: The direct fidelity of a rehearsal on the target with a little noise.
         notes: Headings and sentences: what the settings are for, and what they leave open.
 
-    Example:
+    Examples:
         >>> plan = qst.plan("cluster", 5000, n=6, pauli=True)
         >>> qst.simulate(qst.states.cluster(6), plan.povm, plan.shots).shots
         5000
@@ -100,7 +100,7 @@ class Plan:
             path: An .npz, for the arrays `unitaries` and `shots`; or for Pauli bases a .csv, with
                 the columns `basis` and `shots`.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> plan = Plan(PAULI_UNITARIES[np.array([[0, 0], [2, 1]])], np.array([30, 70]))
             >>> with tempfile.TemporaryDirectory() as folder:
@@ -128,7 +128,7 @@ class Plan:
         Returns:
             A plan without its forecast and notes.
 
-        Example:
+        Examples:
             >>> qst.plan("ghz", 5000, n=6).save("plan.npz")
             >>> int(qst.Plan.load("plan.npz").shots.sum())
             5000

@@ -41,7 +41,7 @@ def minimax_rate(n: int, d: int, bond: int, shots: int, *, constant: float) -> f
     Returns:
         The lower bound.
 
-    Example:
+    Examples:
         >>> print(f"{minimax_rate(4, 2, 4, 10**4, constant=1):.3g}")
         0.16
     """
@@ -66,7 +66,7 @@ def recovery_bound(
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> round(recovery_bound(8, 2, 4, 10**6, constant=1, gamma=1), 4)
         0.0326
     """
@@ -93,7 +93,7 @@ def shots_needed(
     Returns:
         M.
 
-    Example:
+    Examples:
         >>> print(f"{shots_needed(8, 2, 4, 0.1, constant=1, gamma=1):.3g}")
         1.06e+05
     """
@@ -118,7 +118,7 @@ def trace_norm_bound(
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> print(f"{trace_norm_bound(0.1, rank=4):.3g}")
         0.4
     """
@@ -155,7 +155,7 @@ def trace_recovery_bound(
     Returns:
         The bound on ‖ρ̂ - ρ‖₁.
 
-    Example:
+    Examples:
         >>> print(f"{trace_recovery_bound(8, 2, 4, 10**6, constant=1, gamma=1, rank=1):.3g}")
         0.0653
     """
@@ -173,7 +173,7 @@ def projection_bound(d: int, *, delta: float = 0.0) -> float:
     Returns:
         The limit.
 
-    Example:
+    Examples:
         >>> print(f"{projection_bound(2):.3g}")
         1
     """
@@ -193,7 +193,7 @@ def convergence_radius(n: int, d: int, singular_value: float, *, delta: float = 
     Returns:
         The radius.
 
-    Example:
+    Examples:
         >>> print(f"{convergence_radius(2, 2, 0.5):.3g}")
         0.000417
     """
@@ -230,7 +230,7 @@ def spectral_bound(
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> print(f"{spectral_bound(4, 2, 4, 10**6, constant=1, gamma=1):.3g}")
         0.0515
     """
@@ -253,7 +253,7 @@ def tail_bound(
     Returns:
         The probability.
 
-    Example:
+    Examples:
         >>> print(f"{tail_bound(np.array([1, -1]), np.array([0.5, 0.5]), 1000, 0.2):.3g}")
         0.0888
     """
@@ -281,7 +281,7 @@ def rounding_bound(n: int, perturbation: float, singular_value: float) -> float:
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> print(f"{rounding_bound(4, 1e-4, 0.5):.3g}")
         0.000122
     """

@@ -43,7 +43,7 @@ def max_probability(state: MPO, povm: POVM) -> Bracket:
     Returns:
         A range from `low` to `high` that is certain to hold the largest probability of an outcome.
 
-    Example:
+    Examples:
         >>> round(max_probability(qst.states.product(2), qst.povms.local_sic(2)).high, 9)
         0.25
     """
@@ -60,7 +60,7 @@ def gamma(state: MPO, povm: POVM) -> Bracket:
     Returns:
         A range from `low` to `high` that is certain to hold γ.
 
-    Example:
+    Examples:
         >>> round(gamma(qst.states.product(3), qst.povms.mub(3)).high, 9)
         8.0
     """

@@ -41,7 +41,7 @@ def load_result(path: FilePath, *, data: Any = None) -> Result:
     Returns:
         The result. The first new error bar repeats the refits, which takes about as long as a fit.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(3), qst.povms.pauli(3), 2700)
         >>> qst.reconstruct(data, intervals=False).save("w3")
         >>> qst.load_result("w3").data.shots

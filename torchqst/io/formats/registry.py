@@ -100,7 +100,7 @@ def register_format(format: F) -> F:
     Returns:
         `format` itself, so that this serves as a decorator.
 
-    Example:
+    Examples:
         >>> @register_format
         ... class Logbook:
         ...     name = "logbook"

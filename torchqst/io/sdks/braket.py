@@ -36,7 +36,7 @@ def counts_from_braket(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> result = {"measurements": [[1, 0]], "measuredQubits": [5, 2]}
         >>> counts_from_braket({"XZ": result}).outcomes
         array([[0, 1]], dtype=uint8)

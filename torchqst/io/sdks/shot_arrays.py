@@ -38,7 +38,7 @@ def counts_from_arrays(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> counts_from_arrays({"XZ": [[0, 1], [0, 1]], "YZ": [[1, 1]]})
         3 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
     """
@@ -67,7 +67,7 @@ def counts_from_cirq(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> import cirq
         >>> circuit = cirq.Circuit(cirq.measure(*cirq.LineQubit.range(2)))
         >>> qst.io.counts_from_cirq({"ZZ": cirq.sample(circuit, repetitions=10)}).shots
@@ -108,7 +108,7 @@ def counts_from_pennylane(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> qst.io.counts_from_pennylane([[0, 1], [1, 1]], [[0, 2], [1, 2]])
         2 shots of 2 qubits, Pauli bases in 2 settings, 2 distinct outcomes
     """

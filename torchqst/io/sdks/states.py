@@ -25,7 +25,7 @@ def to_numpy(state: MPO) -> np.ndarray:
     Returns:
         A complex array.
 
-    Example:
+    Examples:
         >>> qst.io.to_numpy(qst.states.w(3)).shape
         (8, 8)
     """
@@ -41,7 +41,7 @@ def to_qiskit(state: MPO) -> Any:
     Returns:
         Qiskit's object, whose qubit j is site j.
 
-    Example:
+    Examples:
         >>> int(qst.io.to_qiskit(qst.states.product(2, pattern="10")).probabilities().argmax())
         1
     """
@@ -59,7 +59,7 @@ def to_qutip(state: MPO) -> Any:
     Returns:
         QuTiP's object.
 
-    Example:
+    Examples:
         >>> qst.io.to_qutip(qst.states.w(2)).dims
         [[2, 2], [2, 2]]
     """
@@ -75,7 +75,7 @@ def to_quimb(state: MPO) -> Any:
     Returns:
         quimb's object.
 
-    Example:
+    Examples:
         >>> qst.io.to_quimb(qst.states.w(30)).nsites
         30
     """
@@ -98,7 +98,7 @@ def state_from_qiskit(source: Any) -> MPO:
     Returns:
         An MPO whose site j is qubit j.
 
-    Example:
+    Examples:
         >>> from qiskit.quantum_info import Statevector
         >>> round(qst.io.state_from_qiskit(Statevector.from_label("01")).expectation("Z0"), 9)
         -1.0
@@ -115,7 +115,7 @@ def state_from_qutip(source: Any) -> MPO:
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> import qutip
         >>> round(qst.io.state_from_qutip(qutip.bell_state("00")).expectation("XX"), 9)
         1.0
@@ -132,7 +132,7 @@ def state_from_quimb(source: Any) -> MPO:
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> qst.io.state_from_quimb(qst.io.to_quimb(qst.states.w(3))).n
         3
     """

@@ -46,7 +46,7 @@ def read_target(
         The state, and a list of warnings. A state that is known to be pure is a PurifiedMPO of
         Kraus dimension 1, unless it was given as an MPO.
 
-    Example:
+    Examples:
         >>> read_target(["XY", "-ZZ"])
         (PurifiedMPO(n=2, d=2, max_bond=2, kraus=1), [])
     """
@@ -115,7 +115,7 @@ def load_target(path: FilePath, *, d: int = 2) -> MPO:
     Returns:
         An MPO of trace 1.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     _ = Path(folder, "bell.txt").write_text("XX\\nZZ\\n")
@@ -139,7 +139,7 @@ def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
     Returns:
         An MPO.
 
-    Example:
+    Examples:
         >>> round(qst.io.state_from_numpy(np.array([1, 1j])).expectation("Y"), 9)
         1.0
     """

@@ -129,7 +129,7 @@ class Table:
         decimal_point: Whether 1.200 is known to have decimals, and no thousands separator.
         heading: Where the names of the columns stand, for messages.
 
-    Example:
+    Examples:
         >>> len(Table({"basis": ["XZ", "XZ"], "outcome": ["01", "11"], "count": [37, 12]}))
         2
     """

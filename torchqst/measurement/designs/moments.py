@@ -30,7 +30,7 @@ def design_error(measurement: POVM | np.ndarray, t: int = 2) -> float:
     Returns:
         δ. The theorems need it below 1.
 
-    Example:
+    Examples:
         >>> from torchqst.measurement import povms
         >>> [round(design_error(povms.global_sic(2), t), 6) for t in (2, 3)]
         [0.0, 1.0]

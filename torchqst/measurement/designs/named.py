@@ -23,7 +23,7 @@ def global_sic(n: int, d: int = 2) -> GlobalPOVM:
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> len(qst.simulate(qst.states.maximally_mixed(2), qst.povms.global_sic(2), 1000))
         16
     """
@@ -41,7 +41,7 @@ def mub(n: int, d: int = 2) -> GlobalPOVM:
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.mub(3).settings
         9
     """
@@ -68,7 +68,7 @@ def stabilizer(
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.stabilizer(2).settings
         15
     """
@@ -96,7 +96,7 @@ def global_haar(n: int, d: int = 2, *, settings: int = 100, seed: int = 0) -> Gl
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.global_haar(2, settings=20).settings
         20
     """
@@ -117,7 +117,7 @@ def from_vectors(vectors: np.ndarray, d: int = 2) -> GlobalPOVM:
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.from_vectors(np.eye(4)).n
         2
     """
@@ -135,7 +135,7 @@ def from_stabilizers(stabilizers: Sequence[Sequence[str]] | np.ndarray) -> Globa
     Returns:
         A global POVM.
 
-    Example:
+    Examples:
         >>> qst.povms.from_stabilizers([["XX", "ZZ"], ["XI", "IY"]]).settings
         2
     """

@@ -27,7 +27,7 @@ class PGD(DescentOptions):
         max_iterations: The most epochs at each bond.
         bond_cap: The largest bond that `max_bond="auto"` tries.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(3), "local_sic", 50_000)
         >>> result = qst.reconstruct(data, solver=qst.PGD(), max_bond=4, intervals=False)
         >>> result.state.relative_error(qst.states.w(3)) < 0.15

@@ -38,7 +38,7 @@ class PSGD(DescentOptions):
         zeros: How outcomes without counts are taken: "random" or "sequential".
         reweight: Whether each of those stands for its share of them all, which removes a bias.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(3), "local_sic", 50_000)
         >>> solver = qst.PSGD(batch_size=32)
         >>> qst.reconstruct(data, solver=solver, max_bond=4, intervals=False).solver

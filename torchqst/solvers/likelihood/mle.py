@@ -23,7 +23,7 @@ class MLE(LikelihoodOptions):
         precision: Of the kernel: "auto", "single" or "double".
         max_seconds: When the search ends with the best state so far, and a warning.
 
-    Example:
+    Examples:
         >>> data = qst.simulate(qst.states.w(3), "pauli", 2700)
         >>> result = qst.reconstruct(data, solver=qst.MLE(kraus=1), intervals=False)
         >>> round(result.state.purity(), 6)

@@ -53,7 +53,7 @@ def device_circuits(
     Returns:
         The lists `measurement` and `calibration`, and the physical `qubits` that they read.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> from qiskit.providers.fake_provider import GenericBackendV2
         >>> from torchqst.measurement import povms
@@ -122,7 +122,7 @@ def measurement_circuits(
     Returns:
         One circuit a setting, which its metadata names.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> from torchqst.measurement import povms
         >>> measurement_circuits(QuantumCircuit(2), povms.pauli(2))[1].metadata[TAG]["basis"]
@@ -152,7 +152,7 @@ def calibration_circuits(
     Returns:
         The circuits, whose results `readout_from_qiskit` reads.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> len(qst.io.calibration_circuits(QuantumCircuit(3), qst.povms.pauli(3)))
         2

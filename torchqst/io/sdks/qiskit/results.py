@@ -46,7 +46,7 @@ def counts_from_qiskit(
     Returns:
         The counts. Results of several states are refused: see `sweep_from_qiskit`.
 
-    Example:
+    Examples:
         >>> counts_from_qiskit({"XZ": {"01": 3}}).outcomes
         array([[1, 0]], dtype=uint8)
     """
@@ -79,7 +79,7 @@ def sweep_from_qiskit(
     Returns:
         The counts of each state, in the order in which the results first show it.
 
-    Example:
+    Examples:
         >>> from qiskit.primitives import BitArray
         >>> two_points = BitArray.from_counts([{"0": 3}, {"1": 3}], 1)
         >>> [data.outcomes.tolist() for data in sweep_from_qiskit({"Z": two_points})]
@@ -108,7 +108,7 @@ def readout_from_qiskit(
     Returns:
         An array [site, prepared, outcome], for `readout=`.
 
-    Example:
+    Examples:
         >>> from qiskit import QuantumCircuit
         >>> from qiskit.primitives import StatevectorSampler
         >>> circuits = qst.io.calibration_circuits(QuantumCircuit(1), qst.povms.pauli(1))

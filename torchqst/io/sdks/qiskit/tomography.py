@@ -52,7 +52,7 @@ def counts_from_qiskit_experiments(
     Returns:
         The counts.
 
-    Example:
+    Examples:
         >>> entry = {"counts": {"1": 5}, "metadata": {"m_idx": [1], "clbits": [0]}}
         >>> counts_from_qiskit_experiments([entry]).shots
         5
