@@ -79,7 +79,8 @@ def shuffled() -> None:
 
 def out_of_reach() -> None:
     """A state that needs a bond of 1,024."""
-    _table(["grid5x5", "grid5x5+rotated"])
+    _table(["grid5x5"])
+    _table(["grid5x5+rotated"], range(1))
 
 
 def never_silent() -> None:

@@ -142,3 +142,10 @@ def test_the_measured_chain_from_its_target(public_data):
     even = result.estimate(" ".join(f"X{site}" for site in range(0, 20, 2)) + " Z19")
     assert even.value == pytest.approx(0.918, abs=0.04)  # the mean of the measured shots
     assert result.target.fidelity > 0.5
+
+
+@pytest.mark.parametrize("seed", range(20, 24))
+def test_a_dephased_cat_state_keeps_the_coherence_that_it_has(seed):
+    state = states.add_noise(states.ghz(6), 1 - 0.5 ** (1 / 6), "dephasing")
+    result = qst.reconstruct(sic_shots(state, 150_000, seed), intervals=False)
+    assert result.state.inner(states.ghz(6)) == pytest.approx(0.75, abs=0.06)

@@ -46,6 +46,8 @@ class AgainstTarget:
         uncertainty = uncertainty.pushed_by(self.target)
         found = uncertainty.fidelity(self.target, self.comparison.fidelity)
         found, disagreement = reconcile(found, self.direct, uncertainty.is_complete)
+        if disagreement:
+            uncertainty = replace(uncertainty, refits=None, pushed=())
         if found.interval and self.target.is_pure and not found.undetermined:
             uncertainty = replace(uncertainty, least_purity=found.interval[0] ** 2)
         comparison = replace(self.comparison, fidelity_interval=found.interval)

@@ -73,8 +73,13 @@ def sweep_from_qiskit(
     """Measurements of several states: the points of a parameter sweep, or several circuits.
 
     Args:
-        results: As for `counts_from_qiskit`, like the other arguments. Every setting must take
+        results: As for `counts_from_qiskit`. Every setting must take
             the parameter values in the same order.
+        povm: The measurement, or its Pauli strings.
+        register: The classical register to read, where there are several.
+        clbits: The clbit of each site, where there are other bits too.
+        sites: The qubits in their order along the chain.
+        readout: A calibration file, or confusion matrices.
 
     Returns:
         The counts of each state, in the order in which the results first show it.

@@ -1,8 +1,12 @@
 """Moves that change how the model is mixed: its channels, its Kraus dimension, its penalty."""
 
+import numpy as np
+
 from torchqst.solvers.likelihood import decisions
 from torchqst.solvers.likelihood.fitter import Fitting
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
+from torchqst.solvers.likelihood.models.model import Chain
+from torchqst.solvers.likelihood.models.noise import depolarizing
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
@@ -63,6 +67,22 @@ def free_channels(progress: Progress, slot: str) -> Moving:
     fit = progress.fits[slot]
     trial = yield from progress.fitter.run(fit.size._replace(noise="any"), fit.chain(), rival=fit)
     progress.judge("any channel", slot, trial)
+
+
+def dephase(progress: Progress, slot: str) -> Moving:
+    """Give any channel to a pure chain that lost, or whose depolarising noise was not needed.
+
+    A cat state under dephasing lies between the two: the pure chain has all of its coherence, and
+    a purification from scratch often has none, and then no gradient towards it.
+    """
+    fit, chain = progress.fits[slot], progress.fits["chain"]
+    cores = chain.chain().cores
+    # Half of that coherence goes, since a channel near the identity has no gradient either.
+    start = Chain(cores, depolarizing(np.full(len(cores), 0.6 / len(cores)), chain.model.d))
+    trial = yield from progress.fitter.run(chain.size._replace(noise="any"), start, rival=fit)
+    lead, _, added = progress.evidence(trial, fit)
+    is_needed = decisions.mixing_is_needed(lead, progress.fitter.gain(trial, fit), added)
+    progress.judge("any channel", slot, trial, is_needed and progress.prefers(trial, fit))
 
 
 def mix(progress: Progress, slot: str) -> Moving:

@@ -8,6 +8,8 @@ from torchqst.solvers.likelihood.fitter import TRIAL
 from torchqst.solvers.likelihood.moves import bonds, correlations, mixing, starts
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
+_CAT_KAPPA = 4
+
 
 class Step(NamedTuple):
     move: Callable[[Progress, str], Moving]
@@ -71,12 +73,19 @@ def _reshaping(progress: Progress, slot: str) -> Iterator[Step]:
         yield Step(correlations.repair, slot, fit.loss)
 
 
+def _may_be_a_cat(progress: Progress) -> bool:
+    chain = progress.fits.get("chain")
+    return chain is not None and chain.size.kappa <= _CAT_KAPPA
+
+
 def _mixing(progress: Progress) -> Iterator[Step]:
     fit, shape = progress.fits["best"], _shape(progress)
     if progress.kraus is None and not fit.size.penalty:
         yield Step(mixing.purify, "best")
         if fit.size.noise == "depolarizing":
             yield Step(mixing.free_channels, "best")
+        elif fit.size.noise == "none" and _may_be_a_cat(progress):
+            yield Step(mixing.dephase, "best")
         if not mixing.is_pure(fit):
             yield Step(mixing.mix, "best", shape)
     is_noisy = decisions.needs_penalty(progress.signal(fit), mixing.is_pure(fit))
