@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import gamma
 
 from torchqst.analysis.checks.target import search_failed, shots_are_too_few
+from torchqst.solvers.least_squares.bond_search import is_worth_keeping
 from torchqst.solvers.likelihood import decisions as d
 
 
@@ -50,3 +51,9 @@ def test_only_weights_above_shot_noise_are_kept():
     weights = [np.array([0.5, 0.5]), np.array([0.9, 0.099, 1e-3, 1e-7]), np.array([1, 1e-7])]
     assert d.resolved_bonds(weights, 2, 1e5) == (1, 2, 3, 1, 1)
     assert d.resolved_bonds(weights, 2, 1e3) == (1, 2, 2, 1, 1)
+
+
+def test_least_squares_keeps_a_fit_that_either_or_both_sets_of_shots_prefer():
+    assert is_worth_keeping(3.5, 0, 200) and is_worth_keeping(0, 11, 200)
+    assert is_worth_keeping(2.2, 8, 200)
+    assert not is_worth_keeping(1.5, 7, 200) and not is_worth_keeping(2.5, 2, 200)

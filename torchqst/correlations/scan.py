@@ -27,6 +27,8 @@ from torchqst.tensor import MPO
 FALSE_ALARMS = 0.001
 # The nanoseconds that the screen may take for each site of each shot, reference shots included.
 _EFFORT = 15.0
+# A short chain has the budget of so many more sites, which lets SIC shots reach any long edge.
+_SPARE_SITES = 16
 # Up to this many sites there are so few supports that all get the exact test.
 _FEW_SITES = 4
 # One fault shows on many supports. Of those that are tested, a site is in at most this many.
@@ -55,7 +57,8 @@ class Scan:
         if n <= _FEW_SITES:
             return supports.choose(n, families, lambda _: 0, 0)
         screen = self._screen
-        budget = _EFFORT * n * max(screen.data.shots, 10_000) * (screen.copies + 1)
+        shots = max(screen.data.shots, 10_000) * (screen.copies + 1)
+        budget = _EFFORT * (n + _SPARE_SITES) * shots
         return supports.choose(n, families, screen.cost, budget)
 
     @property

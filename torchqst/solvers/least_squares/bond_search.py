@@ -24,6 +24,7 @@ _MOST_QUBITS = 300
 _SHOT_MARGIN = 10
 # The best of many epochs often gains one or two standard errors on held-out shots by luck.
 _CLEAR_GAIN = 3.0
+_TOGETHER = 4 / 3
 
 
 def is_worth_keeping(held_out_gain: float, fitted_gain: float, parameters: int) -> bool:
@@ -31,9 +32,11 @@ def is_worth_keeping(held_out_gain: float, fitted_gain: float, parameters: int) 
 
     The gains over that product are in standard errors. Few held-out shots cannot show a clear one,
     and the fitted shots then decide. Fitting p parameters adds as much error as it removes when
-    the signal equals their noise, and it then gains √(p/2) standard errors on those shots.
+    the signal equals their noise, and it then gains √(p/2) standard errors on those shots. Each
+    gain counts as a share of what would settle it alone, and two large shares settle it together.
     """
-    return held_out_gain > _CLEAR_GAIN or fitted_gain > math.sqrt(parameters / 2)
+    shares = held_out_gain / _CLEAR_GAIN, fitted_gain / math.sqrt(parameters / 2)
+    return max(shares) > 1 or sum(shares) > _TOGETHER
 
 
 class DescentSolver(Solver):

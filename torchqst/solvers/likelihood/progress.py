@@ -13,6 +13,7 @@ from torchqst.solvers.likelihood.fitting import LikelihoodFit
 Moving: TypeAlias = Generator[LikelihoodFit, None, None]
 
 _CHEAP_KAPPA = 4
+_TINY_DIMENSION = 8
 
 
 class Progress:
@@ -50,6 +51,12 @@ class Progress:
         """The largest κ. A state that is out of reach is not worth the cost of the largest."""
         cap = math.isqrt(int(self.fitter.options.bond_cap))
         return self.kappa or (min(cap, _CHEAP_KAPPA) if "out of reach" in self.flags else cap)
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether fits cost next to nothing, and assuming local noise would save few parameters."""
+        data = self.fitter.problem.data
+        return data.d ** min(data.n, 8) <= _TINY_DIMENSION
 
     def flag(self, fact: str) -> None:
         if fact not in self.flags:

@@ -67,6 +67,11 @@ def grow(progress: Progress, slot: str) -> Moving:
     wide = yield from fitter.run(
         size._replace(kraus=max(2, size.kraus)), fit.chain(), looseness=ROUGH, rival=fit
     )
+    if progress.is_tiny and fitter.gain(wide, fit) > 1:
+        # The wide fit may only have left a local minimum.
+        back = yield from fitter.run(fit.size, wide.chain())
+        if progress.judge("back from a larger bond", slot, back, back.loss < fit.loss):
+            fit = back
     options = narrower(progress, size, wide.chain())
     options = [kept for kept in options if any(kept[cut] > fit.size.bonds[cut] for cut in cuts)]
     progress.settled[slot] = list(cuts)

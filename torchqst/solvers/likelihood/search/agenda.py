@@ -39,7 +39,7 @@ def _steps(progress: Progress) -> Iterator[Step]:
     if progress.cap > 1 and progress.fitter.problem.data.n > 1:
         if "best" not in fits:
             yield Step(starts.first, "best")
-        if is_free and not progress.penalty and "chain" not in fits:
+        if is_free and not progress.penalty and "chain" not in fits and not progress.is_tiny:
             yield Step(mixing.separate_noise, "best")
         if "chain" in fits and "mixed" not in progress.flags:
             yield from _reshaping(progress, "chain")
