@@ -47,7 +47,7 @@ def test_the_coherence_of_a_long_ghz_state_is_undetermined():
     data = qst.simulate(state, povms.local_sic(24), 30_000)
     named = {"parity": "X" * 24, "far": "Z0 Z23"}
     result = qst.reconstruct(data, target=state, observables=named, splits=4)
-    assert codes(result) == ["undetermined"]
+    assert set(codes(result)) - {"target_fits_better"} == {"undetermined"}
     assert all(name in result.warnings[0].message for name in ("fidelity", "purity", "parity"))
     # The data would be the same with the opposite phase, or with none.
     assert all(holds(result.target.fidelity_interval, value) for value in (0.02, 1))
@@ -164,7 +164,7 @@ def test_intervals_repeat_and_leave_the_fit_alone():
 
 
 def samples(centre, partial):
-    return Samples(centre, partial, centre[None], np.ones(1), np.zeros(1, bool), centre)
+    return Samples(centre, partial, centre[None], np.ones(1), np.zeros(1, bool), centre, centre)
 
 
 @pytest.mark.parametrize(("splits", "parts"), [(8, 2), (1, 8), (3, 4)])

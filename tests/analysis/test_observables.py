@@ -105,7 +105,7 @@ def test_entropies_and_entanglement(rho, d, n):
 def test_fidelities():
     pure, mixed = dense.random_density(32, 1, seed=3), dense.random_density(32, 40, seed=4)
     root = scipy.linalg.sqrtm(mixed)
-    uhlmann = np.sqrt(np.linalg.eigvalsh(root @ RHO @ root)[-2:]).sum() ** 2
+    uhlmann = np.sqrt(np.linalg.eigvalsh((root @ RHO @ root).astype(complex))[-2:]).sum() ** 2
     for matrix, expected in [(pure, np.trace(pure @ RHO).real), (mixed, uhlmann)]:
         target = qst.MPO.from_dense(matrix)
         assert analysis.fidelity(STATE, target) == pytest.approx(expected, abs=1e-6)
