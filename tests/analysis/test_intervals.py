@@ -48,7 +48,7 @@ def test_the_coherence_of_a_long_ghz_state_is_undetermined():
     named = {"parity": "X" * 24, "far": "Z0 Z23"}
     result = qst.reconstruct(data, target=state, observables=named, splits=4)
     assert set(codes(result)) - {"target_fits_better"} == {"undetermined"}
-    assert all(name in result.warnings[0].message for name in ("fidelity", "purity", "parity"))
+    assert all(name in result.warnings[-1].message for name in ("fidelity", "purity", "parity"))
     # The data would be the same with the opposite phase, or with none.
     assert all(holds(result.target.fidelity_interval, value) for value in (0.02, 1))
     assert all(holds(result.purity_intervals[-1], value) for value in (0.5, 1))

@@ -81,6 +81,8 @@ class Result:
     started_from_target: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
     _evidence: Evidence | None = None
+    #: Unused; a released signature has it.
+    _uncertainty: object = None
 
     @property
     def order(self) -> list[int]:
