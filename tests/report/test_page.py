@@ -88,11 +88,13 @@ def with_markup(directory):
 def test_the_verdict_comes_first_and_the_numbers_are_the_result(finished):
     page, result = Page((finished / "report.html").read_text()), read(finished / "result.json")
     assert page.values("id") == [
+        "reading",
         "inputs",
         "verdict",
         "numbers",
         "baselines",
         *PICTURES,
+        "search",
         "provenance",
         "config",
     ]

@@ -3,6 +3,7 @@
 import os
 import socket
 import tempfile
+import time
 from typing import Any
 
 import torch
@@ -121,6 +122,9 @@ class RowSharding(BareDDP):
         if self._followers is not None and self._failed:
             self._followers.close(kill=True)
         if dist.is_initialized():
+            # Torch 2.4 joins gloo's threads while holding the GIL, which they need to free the
+            # last tensors.
+            time.sleep(0.1)
             dist.destroy_process_group()
         if self._followers is not None:
             self._followers.close(kill=False)
