@@ -88,6 +88,15 @@ def growth_shows(lead: float, gain: float, added: float) -> bool:
     return lead > -2 or gain > 0.6 * added
 
 
+def is_cramped(gain: float) -> bool:
+    """Whether a mixed fit of up to three qubits gains enough from a larger bond to keep it.
+
+    That bond holds nearly any density matrix and adds little noise, while the smaller one has local
+    minima a few nats deep.
+    """
+    return gain > 1
+
+
 def growth_goes_on(lead: float) -> bool:
     """After a growth that barely won, the next would lose."""
     return lead > 3

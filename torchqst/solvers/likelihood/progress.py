@@ -36,7 +36,8 @@ class Progress:
         self.starved: dict[str, list[int]] = {}
         self.settled: dict[str, list[int]] = {}
         #: What is known: correlations are "evident"; the state is too "mixed" for a pure chain;
-        #: growth was "capped"; the state is "out of reach" of the cap.
+        #: growth was "capped"; the state is "out of reach" of the cap; a few sites keep a
+        #: "full" bond.
         self.flags: list[str] = []
         #: One entry for each comparison, for result.json.
         self.log: list[dict[str, Any]] = []

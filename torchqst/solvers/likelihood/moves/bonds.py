@@ -64,14 +64,15 @@ def grow(progress: Progress, slot: str) -> Moving:
     """
     fit, bonds, fitter = progress.fits[slot], larger_bonds(progress, slot), progress.fitter
     size, cuts = with_bonds(progress, fit.size, bonds), range(len(bonds))
+    if progress.is_tiny and size.kraus > 1:
+        wide = yield from fitter.run(size, fit.chain(), looseness=1)
+        if progress.judge("grow", slot, wide, decisions.is_cramped(fitter.gain(wide, fit))):
+            progress.flag("full")
+        progress.settled[slot] = list(cuts)
+        return
     wide = yield from fitter.run(
         size._replace(kraus=max(2, size.kraus)), fit.chain(), looseness=ROUGH, rival=fit
     )
-    if progress.is_tiny and fitter.gain(wide, fit) > 1:
-        # The wide fit may only have left a local minimum.
-        back = yield from fitter.run(fit.size, wide.chain())
-        if progress.judge("back from a larger bond", slot, back, back.loss < fit.loss):
-            fit = back
     options = narrower(progress, size, wide.chain())
     options = [kept for kept in options if any(kept[cut] > fit.size.bonds[cut] for cut in cuts)]
     progress.settled[slot] = list(cuts)

@@ -51,7 +51,8 @@ def _steps(progress: Progress) -> Iterator[Step]:
         yield from _mixing(progress)
         if fits["best"].size.kraus > 1 or "chain" not in fits or "mixed" in progress.flags:
             yield from _reshaping(progress, "best")
-        if not progress.kappa and fits["best"] is not fits.get("chain"):
+        may_shrink = not progress.kappa and "full" not in progress.flags
+        if may_shrink and fits["best"] is not fits.get("chain"):
             yield Step(bonds.shrink, "best", _shape(progress))
     yield Step(starts.finish, "final")
 
