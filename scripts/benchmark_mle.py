@@ -102,7 +102,8 @@ def qiskit() -> None:
         data = qst.simulate(truth, qst.povms.pauli(n, bases="all"), 45 * 3**n)
         fits = [fit_with_qiskit(data, name) for name in FITTERS]
         for method, bond in ((GIVEN, 4), (qst.MLE(), "auto")):
-            fit, taken = timed_fit(data, method, max_bond=bond)
+            rounds = [timed_fit(data, method, max_bond=bond) for _ in range(5)]
+            fit, taken = sorted(rounds, key=lambda timed: timed[1])[2]
             fits.append((fit.state, taken))
         row(n, *(f"{f[1]:.3g} s, {f[0].relative_error(truth):.3f}" if f else "" for f in fits))
 

@@ -134,11 +134,12 @@ def read_groups(path: Any, by: str | Sequence[str], **options: Any) -> dict[Any,
     """
     names = list(map(str, as_list(by)))
     keys = {name: options[name] for name in options.keys() & {f.name for f in fields(Options)}}
-    found = {
-        tuple(group[name] for name in names): read_measurements(path, **options | {"where": group})
-        for group in list_groups(path, names, **keys)
-    }
-    return {key[0] if isinstance(by, str) else key: data for key, data in found.items()}
+    found: dict[Any, Counts] = {}
+    for group in list_groups(path, names, **keys):
+        options["where"] = group
+        key = group[by] if isinstance(by, str) else tuple(group[name] for name in names)
+        found[key] = read_measurements(path, **options)
+    return found
 
 
 def list_groups(
