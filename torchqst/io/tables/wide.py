@@ -39,7 +39,7 @@ def lengthen(table: Table, options: Options) -> Table:
         or (n > 1 and all(len(cell) == 1 for cell in named.values()))
     )
     if len(named) > 1 and not by_site:
-        _check_names(table, named)
+        _check_names(table, named, lacks_one=len(named) + 1 == 2 ** min(n, 62))
         return _melt(table, named, "outcome", "count", "one column an outcome")
     bare = [name for name, c in columns.items() if is_unnamed(name) and c is not basis]
     if len(bare) == 2 ** min(n, 62) == len(columns) - 1:
@@ -56,15 +56,30 @@ def dense(table: Table, names: list[str]) -> Table:
     return _melt(table, outcomes, "outcome", "count", words.IN_ORDER)
 
 
-def _check_names(table: Table, named: dict[str, str]) -> None:
-    """A column of counts whose name has a slip must not be passed over."""
+def _check_names(table: Table, named: dict[str, str], *, lacks_one: bool = False) -> None:
+    """A column of counts whose name has a slip must not be passed over.
+
+    If just one outcome has no column, any column of varied numbers may be its own.
+    """
     for name, column in table.columns.items():
         wordy = re.search(r"[^\W\d_XYZI]{2}|^\W*[^\W\d]\W*$", name)
+        if lacks_one and _could_be_counts(name, column):
+            wordy = None
         if name not in named and not wordy and words.mostly(words.is_number, column.values):
             raise table.error(
                 f"the column {shown(name)} is not named like {shown(next(iter(named)))} and the "
                 "other columns of counts. Rename or remove it."
             )
+
+
+def _could_be_counts(name: str, column: Column) -> bool:
+    """Unlike an index or a time, counts go up and down."""
+    if words.is_known(name) or not all(
+        cell.isdecimal() and len(cell) < 16 for cell in column.values
+    ):
+        return False
+    steps = np.diff(np.array([int(cell) for cell in column.values])[column.codes])
+    return 4 * min((steps > 0).sum(), (steps < 0).sum()) > len(steps)
 
 
 def _by_basis(table: Table) -> Table | None:

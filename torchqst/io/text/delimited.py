@@ -139,6 +139,9 @@ def _unknown_header(body: list[tuple[int, list[str]]], first: int, delimiter: st
     width = len(dict(body)[first])
     for index, cells in reversed([entry for entry in body if entry[0] < first]):
         numbers = [cell for cell in cells if words.is_number(cell)]
+        if len(cells) < width and _is_row([*cells, "0"]):  # its count is empty
+            first = index
+            continue
         if len(cells) == width and not numbers:
             return Header(index + 1, delimiter, cells)
         if not numbers or (len(cells) != width and re.search(r"[^\W\d_XYZI]{3}", "".join(cells))):
