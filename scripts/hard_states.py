@@ -78,9 +78,9 @@ def shuffled() -> None:
 
 
 def out_of_reach() -> None:
-    """A state that needs a bond of 1,024."""
+    """A state that needs a bond of 1,024. With rotated sites the search is given a minute."""
     _table(["grid5x5"])
-    _table(["grid5x5+rotated"], range(1))
+    _table(["grid5x5+rotated"], range(1), solver=qst.MLE(max_seconds=60))
 
 
 def never_silent() -> None:
@@ -126,16 +126,31 @@ def _hamming_purity(data: qst.Counts, size: int) -> float:
     return float(np.mean(pairs / (shots * (shots - 1))))
 
 
+def _shadow_purity(data: qst.Counts, size: int) -> float:
+    """The overlap of the classical shadows of different settings, which needs no fit."""
+    local = data.povm.local
+    assert local is not None
+    table = np.zeros((local.settings, *[2] * size))
+    np.add.at(table, (data.setting, *data.outcomes[:, :size].T), data.counts)
+    shadows = (table.T / data.setting_shots).T
+    for site in range(size):
+        inverse = 3 * local.effects[site, local.choices[:, site]] - np.eye(2)
+        shadows = np.einsum("so...,sox->s...x", shadows, inverse.reshape(-1, 2, 4))
+    flat = shadows.reshape(len(shadows), -1)
+    pairs = np.linalg.norm(flat.sum(0)) ** 2 - np.linalg.norm(flat) ** 2
+    return float(pairs / (len(flat) * (len(flat) - 1)))
+
+
 def ion_purities() -> None:
     """Ten ions: the fit's purities beside the published ones, and the same experiment simulated.
 
-    The fitted state is measured again with the same unitaries. The published estimator and a new
-    fit then show how far each is from a purity that is known.
+    The fitted state is measured again with the same unitaries. A new fit shows the fit's bias. Two
+    estimators without a model show how the real shots differ from the simulated ones: the published
+    one compares shots within a setting, and classical shadows compare different settings.
     """
     folder = Path(os.environ["TORCHQST_DATA"]) / "ions10"
-    header(
-        "time", "fit / published", "their estimator / truth, simulated", "fit / truth, simulated"
-    )
+    real = (f"real / simulated, {way} settings" for way in ("within", "between"))
+    header("time", "fit / published", "fit / truth, simulated", *real)
     for name, known in json.loads((folder / "published.json").read_text()).items():
         data = qst.read_measurements(folder / f"{name}.npz")
         state = qst.reconstruct(data, intervals=False).state
@@ -144,8 +159,11 @@ def ion_purities() -> None:
         own = np.array([state.purity(range(size)) for size in range(1, 6)])
         columns = (
             own / known["purity_of_first_k_ions"][:5],
-            [np.mean([_hamming_purity(r, size) for r in repeats]) for size in range(1, 6)] / own,
             [again.purity(range(size)) for size in range(1, 6)] / own,
+            *(
+                [of(data, k) / np.mean([of(r, k) for r in repeats]) for k in range(1, 6)]
+                for of in (_hamming_purity, _shadow_purity)
+            ),
         )
         row(name, *(" ".join(f"{ratio:.2f}" for ratio in column) for column in columns))
 
