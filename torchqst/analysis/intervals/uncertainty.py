@@ -27,7 +27,7 @@ _LOCAL_WEIGHT, _PRECISE = 2, 0.04
 # Uhlmann's fidelity takes half a second above this dimension, so it gets only a few refits.
 _CHEAP_DIMENSION, _FEW_REFITS = 256, 8
 # The share of a refit's error that may point straight away from a mixed target.
-_ALIGNED = 0.6
+_ALIGNED = 0.85
 
 
 @dataclass(frozen=True)
