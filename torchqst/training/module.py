@@ -20,8 +20,8 @@ from torchqst.solvers.base import Method, Problem, Solver
 from torchqst.solvers.group import Group
 from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.training import internals
+from torchqst.training.group import ProcessGroup
 from torchqst.training.identity import describe_fit
-from torchqst.training.ranks.group import ProcessGroup
 
 #: A run between two epochs, in plain values and tensors: the content of a checkpoint.
 Snapshot: TypeAlias = dict[str, Any]

@@ -28,7 +28,7 @@ class Followers:
         for rank in range(1, self._size):
             self._processes.append(
                 subprocess.Popen(
-                    [sys.executable, "-P", "-m", "torchqst.training.ranks.follow", str(rank)],
+                    [sys.executable, "-P", "-m", "torchqst.training.follow", str(rank)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=environment,
