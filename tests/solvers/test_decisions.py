@@ -53,6 +53,10 @@ def test_only_weights_above_shot_noise_are_kept():
     assert d.resolved_bonds(weights, 2, 1e3) == (1, 2, 2, 1, 1)
 
 
+def test_a_few_qubits_keep_a_larger_bond_that_gains_some_nats():
+    assert d.is_cramped(3.0) and not d.is_cramped(0.2)
+
+
 def test_least_squares_keeps_a_fit_that_either_or_both_sets_of_shots_prefer():
     assert is_worth_keeping(3.5, 0, 200) and is_worth_keeping(0, 11, 200)
     assert is_worth_keeping(2.2, 8, 200)

@@ -63,9 +63,8 @@ def _check_names(table: Table, named: dict[str, str], *, lacks_one: bool = False
     """
     for name, column in table.columns.items():
         wordy = re.search(r"[^\W\d_XYZI]{2}|^\W*[^\W\d]\W*$", name)
-        if lacks_one and _could_be_counts(name, column):
-            wordy = None
-        if name not in named and not wordy and words.mostly(words.is_number, column.values):
+        is_suspect = not wordy or (lacks_one and _could_be_counts(name, column))
+        if name not in named and is_suspect and words.mostly(words.is_number, column.values):
             raise table.error(
                 f"the column {shown(name)} is not named like {shown(next(iter(named)))} and the "
                 "other columns of counts. Rename or remove it."

@@ -24,6 +24,7 @@ _MOST_QUBITS = 300
 _SHOT_MARGIN = 10
 # The best of many epochs often gains one or two standard errors on held-out shots by luck.
 _CLEAR_GAIN = 3.0
+# The sum of two shares of a clear gain that counts as one: two thirds each.
 _TOGETHER = 4 / 3
 
 

@@ -8,6 +8,7 @@ from torchqst.solvers.likelihood.fitter import TRIAL
 from torchqst.solvers.likelihood.moves import bonds, correlations, mixing, starts
 from torchqst.solvers.likelihood.progress import Moving, Progress
 
+# A cat state needs κ = 2. Far above that, one more fit to look for it costs too much.
 _CAT_KAPPA = 4
 
 
