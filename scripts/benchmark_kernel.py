@@ -151,9 +151,9 @@ def sampling() -> None:
 def operations() -> None:
     """What one step at n = 100, M = 100,000 and bond 4 asks of a GPU, counted on the CPU."""
     data = _shots(qst.povms.local_sic(100), 100_000)
-    model, x = _model(100, 2)
     header("step", "operations", "QRs", "SVDs", "waits for the host")
     with as_on_a_gpu():
+        model, x = _model(100, 2)
         solver = qst.PGD().start(make_problem(data, max_bond=4, schedule="constant"))
         evaluate = partial(on_parameters(model, Likelihood(data, CPU, Group())), x)
         for name, step in (("PGD", partial(solver.step, ())), ("likelihood", evaluate)):

@@ -1,13 +1,7 @@
 """Choosing a device, and sharing a machine with other processes."""
 
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import lru_cache
-from operator import length_hint
-from typing import TypeVar
 
 import torch
 
@@ -15,9 +9,6 @@ from torchqst.errors import InputError
 
 #: The variables from which torch, OpenBLAS and MKL take their numbers of threads.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -58,29 +49,6 @@ def cores() -> int:
 def threads_each(processes: int) -> int:
     """The threads for each of `processes`: a share of the cores, and no more than torch has."""
     return max(1, min(torch.get_num_threads(), cores() // processes))
-
-
-def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """`map`, on as many threads as torch has, for work that releases the interpreter's lock."""
-    threads = torch.get_num_threads()
-    if threads == 1 or length_hint(items) == 1:
-        yield from map(work, items)
-        return
-    pool = _pool(threads, os.getpid())
-    # Only a few results wait at a time, which bounds their memory.
-    running: deque[Future[_Result]] = deque()
-    for item in items:
-        running.append(pool.submit(work, item))
-        if len(running) > 2 * threads:
-            yield running.popleft().result()
-    while running:
-        yield running.popleft().result()
-
-
-@lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads do not survive a fork, so a pool belongs to one process."""
-    return ThreadPoolExecutor(threads, "torchqst")
 
 
 def launched_as() -> tuple[str | None, int]:

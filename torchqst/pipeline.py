@@ -114,8 +114,9 @@ class Pipeline:
         )
 
     def run(self) -> Result:
-        solved = self.fit()
-        return self.estimate(self.check(solved), solved)
+        with self.problem.threads():
+            solved = self.fit()
+            return self.estimate(self.check(solved), solved)
 
     def fit(self) -> Solved:
         """Run the solver to its end."""
@@ -127,7 +128,8 @@ class Pipeline:
             while not solver.done:
                 stage = solver.stage
                 bar.set_description(stage.label, refresh=False)
-                history.append(solver.run_epoch() | (monitor(stage.current()) if monitor else {}))
+                metrics = solver.run_epoch()
+                history.append(metrics | (monitor(stage.current_train()) if monitor else {}))
                 bar.update()
         return self.solved(solver, history, time.perf_counter() - started)
 

@@ -1,6 +1,8 @@
 """Random streams. All draws are made by NumPy, so that a seed means the same on every device."""
 
+import copy
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +17,22 @@ def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
     """
     seed = validate.integer("seed", seed, minimum=0)
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), len(indices), *indices])
+
+
+def fork(rng: np.random.Generator, counts: Sequence[int]) -> list[np.random.Generator] | None:
+    """Generators that each give the next of `counts` uniform numbers from `rng`, which skips them.
+
+    None if `rng` is not of NumPy's default kind, which can jump ahead.
+    """
+    if not isinstance(bits := rng.bit_generator, np.random.PCG64):
+        return None
+    forks, before = [], bits.state
+    for count in counts:
+        forks.append(np.random.Generator(copy.copy(bits)))
+        bits.advance(count)
+    # Jumping drops the half of a number that is kept for the next small integer.
+    bits.state = before | {"state": bits.state["state"]}
+    return forks
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

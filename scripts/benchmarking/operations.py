@@ -23,8 +23,7 @@ def as_on_a_gpu() -> Iterator[None]:
     replaced = {
         "devices.chunk_factor": lambda device: factor,
         "tensor.kernel.dispatch._COMPILED_CODES": torch.inf,
-        "tensor.doubling.COMPILED_SITES": torch.inf,
-        "tensor.linalg.COMPILED_SITES": torch.inf,
+        "solvers.likelihood.models.model.COMPILED_SITES": torch.inf,
     }
     with ExitStack() as stack:
         for name, value in replaced.items():

@@ -43,6 +43,21 @@ def test_the_compiled_sampler_draws_the_same_shots(povm, monkeypatch):
     np.testing.assert_array_equal(*both_ways(monkeypatch, state, povm, 2500))
 
 
+@pytest.mark.parametrize("kind", [np.random.PCG64, np.random.MT19937])
+def test_threads_draw_the_same_shots_and_leave_the_same_generator(kind, monkeypatch):
+    monkeypatch.setattr(sampling, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    state = ragged([2, 2, 3, 1, 2, 2, 2] * 5, 2)
+    povm, found = qst.povms.pauli(36, bases="random", settings=7), []
+    for least in (0, np.inf):
+        monkeypatch.setattr(sampling, "_COMPILED_DRAWS", least)
+        rng = np.random.Generator(kind(1))
+        # An odd number of small integers leaves half a number in the generator.
+        shots = povm.sample(state, rng.integers(7, size=3501), rng)
+        found.append(np.append(shots, rng.integers(100, size=9)))
+    np.testing.assert_array_equal(*found)
+
+
 def test_a_long_chain_does_not_underflow(monkeypatch):
     state, povm = ragged([2] * 799, 2), qst.povms.local_sic(800)
     np.testing.assert_array_equal(*both_ways(monkeypatch, state, povm, 20))

@@ -61,6 +61,25 @@ def test_loss_and_gradient_match_autograd(povm, kappa, kraus):
         torch.testing.assert_close(gradient, x.grad, atol=tolerance, rtol=0)
 
 
+@pytest.mark.parametrize("noise", ["none", "depolarizing", "any"])
+@pytest.mark.parametrize(
+    ("bonds", "d", "kraus"), [((1, 2, 4, 1, 3, 2, 1), 2, 1), ((1, 3, 2, 4, 1), 3, 2)]
+)
+def test_the_compiled_model_matches_autograd(bonds, d, kraus, noise, monkeypatch):
+    compiled = Model(Size(bonds, kraus, noise), d, CPU)
+    monkeypatch.setattr("torchqst.solvers.likelihood.models.model.COMPILED_SITES", 100)
+    plain = Model(Size(bonds, kraus, noise), d, CPU)
+    assert compiled._on_host is not None and plain._on_host is None
+    rng = np.random.default_rng(0)
+    count = plain.isometries.count + (plain.channels.count if plain.channels else 0)
+    x = torch.from_numpy(rng.normal(size=count))
+    for dtype, tolerance in ((torch.float64, 1e-11), (torch.float32, 1e-4)):
+        (train, back), (expected, by_autograd) = (m.linearized(x, dtype) for m in (compiled, plain))
+        slope = torch.from_numpy(rng.normal(size=train.shape)).to(dtype)
+        torch.testing.assert_close(train, expected, atol=tolerance, rtol=0)
+        torch.testing.assert_close(back(slope), by_autograd(slope), atol=tolerance, rtol=0)
+
+
 def test_the_penalty_has_the_slope_of_its_values():
     data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 100)
     model, likelihood = (

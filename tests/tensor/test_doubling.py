@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from torchqst.tensor import linalg
-from torchqst.tensor.basis import hermitian_basis
+from torchqst.tensor.basis import gell_mann, hermitian_basis
 from torchqst.tensor.doubling import double, shell_order
+from torchqst.tensor.native.doubling import double_cores
 
 
 def by_definition(core):
@@ -40,28 +41,27 @@ def test_each_cut_uses_its_leading_indices(bonds, d, kraus, dtype):
     expected = torch.zeros(n, kappa**2, d * d, kappa**2, dtype=torch.float64)
     for site, (left, right) in enumerate(pairwise(bonds)):
         expected[site, : left**2, :, : right**2] = by_definition(cores[site, :left, :, :, :right])
-    found, slope = double(cores, bonds, dtype), random(expected.shape, torch.float64)
+    found, gradient = torch.zeros_like(expected, dtype=dtype), torch.zeros_like(cores)
+    slope = random(expected.shape, torch.float64)
+    operands = cores.detach().numpy(), np.array(bonds), gell_mann(d), shell_order(kappa)
+    double_cores(found.numpy(), *operands, None)
+    double_cores(slope.to(dtype).numpy(), *operands, gradient.numpy())
     tolerance = {"rtol": 0, "atol": 1e-11 if dtype == torch.float64 else 1e-4}
-    assert found.dtype == dtype
     assert torch.equal(found[expected == 0], expected[expected == 0].to(dtype))
     torch.testing.assert_close(found.double(), expected, **tolerance)
-    gradients = [torch.autograd.grad((train * slope).sum(), cores) for train in (found, expected)]
-    torch.testing.assert_close(*gradients, **tolerance)
+    (by_autograd,) = torch.autograd.grad((expected * slope).sum(), cores)
+    torch.testing.assert_close(gradient, by_autograd, **tolerance)
 
 
 def test_a_single_core_with_unequal_bonds():
-    core = random((3, 2, 2, 5))
-    torch.testing.assert_close(double(core[None])[0], by_definition(core))
+    core, slope = random((3, 2, 2, 5)).requires_grad_(), random((9, 4, 25), torch.float64)
+    trains = double(core[None])[0], by_definition(core)
+    torch.testing.assert_close(*trains)
+    torch.testing.assert_close(*(torch.autograd.grad((t * slope).sum(), core) for t in trains))
 
 
-@pytest.mark.parametrize("bonds", [[1, 2, 2, 1], [1, 3, 2, 2, 1], [1, 0, 2, 2, 1]])
-def test_bonds_must_fit_the_cores(bonds):
-    with pytest.raises(ValueError, match="5 sizes that fit"):
-        double(random((4, 2, 2, 1, 2)), bonds)
-
-
-@pytest.mark.parametrize("counts", [[3, 5], [1, 5, 2, 4, 3]], ids=["torch", "compiled"])
-def test_orthonormal_rows_match_qr(counts):
+def test_orthonormal_rows_match_qr():
+    counts = [1, 5, 2, 4, 3]
     present = torch.arange(5) < torch.tensor(counts)[:, None]
     raw = random((len(counts), 5, 7)).requires_grad_()
     expected = torch.zeros_like(raw)

@@ -1,6 +1,5 @@
-"""Compiled code on disk, and threads."""
+"""Compiled code on disk."""
 
-import multiprocessing
 import runpy
 import subprocess
 import sys
@@ -8,9 +7,6 @@ import sys
 import numba
 import numpy as np
 import pytest
-import torch
-
-from torchqst.devices import in_threads
 
 SOURCE = """
 from torchqst.tensor.native.runtime import Compiled
@@ -61,20 +57,6 @@ def test_no_cache_is_needed(compile_anew, tmp_path):
     (tmp_path / "code/__pycache__").touch()
     (tmp_path / "home").touch()
     assert [compile_anew(), compile_anew()] == [(3, False)] * 2
-
-
-def squares():
-    assert list(in_threads(np.square, range(9))) == [k * k for k in range(9)]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
-def test_threads_work_after_a_fork(monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    squares()
-    child = multiprocessing.get_context("fork").Process(target=squares, daemon=True)
-    child.start()
-    child.join(60)
-    assert child.exitcode == 0
 
 
 def test_a_bell_pair_does_not_load_the_compiler():

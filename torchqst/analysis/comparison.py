@@ -10,6 +10,7 @@ from torchqst.solvers.baselines import product_of_marginals
 from torchqst.states.arrays import State
 from torchqst.tensor import MPO, linalg
 from torchqst.tensor.mpo import check_same_sites
+from torchqst.tensor.trains import Train
 
 
 def fidelity(state: MPO, target: State) -> float | None:
@@ -85,6 +86,6 @@ class ErrorMonitor:
     def __init__(self, target: State) -> None:
         self._target = Target(target)
 
-    def __call__(self, state: MPO) -> dict[str, float]:
-        relative = self._target.relative_error(state.to(self._target.device).to_train())
+    def __call__(self, train: Train) -> dict[str, float]:
+        relative = self._target.relative_error([core.to(self._target.device) for core in train])
         return {"error": relative * math.exp(self._target.log_norm), "relative_error": relative}

@@ -28,14 +28,28 @@ _ones: Any = intrinsic(_count_ones)
 def pack(
     outcomes: np.ndarray, rows: np.ndarray, words: np.ndarray, bits: np.ndarray, out: np.ndarray
 ) -> None:
-    """For each shot, set its bit of out[site, probe, word] if the probe's parity is odd."""
+    """For each shot, set its bit of out[site, probe, word] if the probe's parity is odd.
+
+    The shots of one word follow each other.
+    """
+    sites, probes, _ = out.shape
+    digits = np.zeros((_ones(np.uint64(probes)), sites), np.uint64)
     for shot in range(len(rows)):
-        mask = np.uint64(1) << np.uint64(bits[shot])
-        for site in range(out.shape[0]):
-            outcome = np.uint64(outcomes[rows[shot], site])
-            for probe in range(out.shape[1]):
-                odd = np.uint64(_ones(outcome & np.uint64(probe + 1)) & 1)
-                out[site, probe, words[shot]] |= mask * odd
+        row, bit = outcomes[rows[shot]], np.uint64(bits[shot])
+        for digit in range(len(digits)):
+            plane = digits[digit]
+            for site in range(sites):
+                plane[site] |= np.uint64(row[site] >> digit & 1) << bit
+        if shot + 1 < len(rows) and words[shot + 1] == words[shot]:
+            continue
+        for site in range(sites):
+            for probe in range(probes):
+                odd = np.uint64(0)
+                for digit in range(len(digits)):
+                    if (probe + 1) >> digit & 1:
+                        odd ^= digits[digit, site]
+                out[site, probe, words[shot]] |= odd
+        digits[:] = 0
 
 
 @_compiled
@@ -121,34 +135,34 @@ def z_squared(shots: int, measured: int, reference: int, copies: int) -> float:
 
 
 @_compiled
-def constant_parities(
-    outcomes: np.ndarray, samples: np.ndarray, start: int, width: int
-) -> np.ndarray:
+def constant_parities(outcomes: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Gaussian elimination over GF(2) on each sample (tries, shots) of rows, with at most 64 shots.
 
-    Gives (tries, width) masks of the sites from `start` on whose parity is the same in all shots of
-    the sample, or 0.
+    Gives (tries, sites) masks of sites whose parity is the same in all shots of the sample, or 0.
     """
+    width = outcomes.shape[1]
     found = np.zeros((len(samples), width), np.uint64)
     columns, masks = np.empty(width, np.uint64), np.empty(width, np.uint64)
     one = np.uint64(1)
     for attempt, sample in enumerate(samples):
         columns[:] = 0
         for shot in range(1, len(sample)):
+            row, first = outcomes[sample[shot]], outcomes[sample[0]]
             for site in range(width):
-                differs = outcomes[sample[shot], start + site] ^ outcomes[sample[0], start + site]
-                columns[site] |= np.uint64(differs) << np.uint64(shot)
+                columns[site] |= np.uint64(row[site] ^ first[site]) << np.uint64(shot)
         for site in range(width):
             masks[site] = one << np.uint64(site)
         for site in range(width):
             if not columns[site]:
                 found[attempt, site] = masks[site]
                 continue
-            pivot = columns[site] & (~columns[site] + one)
-            for later in range(site + 1, width):
-                if columns[later] & pivot:
-                    columns[later] ^= columns[site]
-                    masks[later] ^= masks[site]
+            column, mask = columns[site], masks[site]
+            pivot = column & (~column + one)
+            # No branch, and the earlier sites too, which are not read again: so it vectorises.
+            for other in range(width):
+                has_pivot = np.uint64(columns[other] & pivot != 0)
+                columns[other] ^= column * has_pivot
+                masks[other] ^= mask * has_pivot
     return found
 
 

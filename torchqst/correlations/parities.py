@@ -12,6 +12,7 @@ from scipy.special import rel_entr
 from torchqst.correlations.marginals import Marginals
 from torchqst.correlations.misfit import Misfit, oriented
 from torchqst.correlations.screen import Screen
+from torchqst.threads import in_threads
 
 # Longer chains are searched in overlapping windows: some error would spoil every larger sample.
 _WINDOW = 32
@@ -37,26 +38,30 @@ class Parities:
         if len(settings):
             tries = int(np.clip(_TRIES // len(settings), 1, _TRIES_A_SETTING))
             tried = np.repeat(settings, tries)[:_TRIES]
-            self.found = np.concatenate([self._find(tried, start, width, rng) for start in starts])
+            windows = ((start, self._samples(tried, width, rng)) for start in starts)
+            found = in_threads(lambda window: self._find(tried, width, *window), windows)
+            self.found = np.concatenate(list(found))
 
-    def _find(
-        self, tried: np.ndarray, start: int, width: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        from torchqst.correlations import compiled
-
+    def _samples(self, tried: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
+        """For each of the `tried` settings, the rows of some of its shots."""
         screen, shots = self.screen, self.screen.data.setting_shots
         # One shot from each of equal parts of the setting's, so that none is drawn twice.
         size = min(width + _SPARE_SHOTS, 2 * width)
         edges = shots[tried, None] * np.arange(size + 1) // size
         places = rng.integers(edges[:, :-1], edges[:, 1:]) + (np.cumsum(shots) - shots)[tried, None]
-        shuffled = screen.rows[np.lexsort([rng.random(len(screen.rows)), screen.setting])]
-        outcomes = np.ascontiguousarray(screen.data.outcomes, np.uint8)
-        masks = compiled.constant_parities(outcomes, shuffled[places], start, width).astype(
-            np.int64
-        )
+        shuffled = screen.rows[np.argsort(screen.setting + rng.random(len(screen.rows)) / 2)]
+        return shuffled[places]
+
+    def _find(self, tried: np.ndarray, width: int, start: int, samples: np.ndarray) -> np.ndarray:
+        from torchqst.correlations import compiled
+
+        data = self.screen.data
+        # A copy of the window stays in cache, where the whole rows of a long chain would not.
+        outcomes = np.ascontiguousarray(data.outcomes[:, start : start + width], np.uint8)
+        masks = compiled.constant_parities(outcomes, samples).astype(np.int64)
         keys = np.unique((tried[:, None] << width | masks)[masks > 0])
         found = np.stack([keys >> width, np.full_like(keys, start), keys & (1 << width) - 1], 1)
-        gains = _gain(self._odd(found, 0, 1), shots[found[:, 0]], 0.5)
+        gains = _gain(self._odd(found, 0, 1), data.setting_shots[found[:, 0]], 0.5)
         best = np.argsort(-gains, kind="stable")[:_MOST_PARITIES]
         return found[best[gains[best] > self.log_tests / 2]]
 

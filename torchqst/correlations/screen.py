@@ -5,16 +5,21 @@ product of one probe a site is a parity, so with 64 shots in a word its mean tak
 instructions. The screen only ranks supports; `product_test` then judges the best on the counts.
 """
 
+from functools import partial
+
 import numpy as np
 
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
+from torchqst.threads import in_threads
 
 #: The most shots that are screened.
 MOST_SHOTS = 200_000
 _MOST_COPIES = 3
 # One setting's shots are cut into at least this many lanes, which a CPU handles side by side.
 _LANES = 32
+# The work that a thread takes at a time.
+_PIECE_NANOSECONDS = 1e7
 
 
 class Screen:
@@ -75,15 +80,11 @@ class Screen:
 
         bases = self.povm.effects.shape[1]
         pooled = bases if bases ** supports.shape[1] <= 4 * self.povm.settings else 0
-        total, cells, largest = compiled.compare(
-            self.planes,
-            self.copies,
-            self._lane_shots,
-            self._choices,
-            pooled,
-            self._lane_setting,
-            supports,
-        ).T
+        lanes = self._lane_shots, self._choices, pooled, self._lane_setting
+        compare = partial(compiled.compare, self.planes, self.copies, *lanes)
+        pieces = 1 + int(len(supports) * self.cost(supports.shape[1]) / _PIECE_NANOSECONDS)
+        found = in_threads(compare, np.array_split(supports, pieces))
+        total, cells, largest = np.concatenate(list(found)).T
         # Wilson and Hilferty's cube root makes χ² normal. It suits a difference that is spread
         # over many cells; the largest z suits one that is not.
         spread = (np.cbrt(total / cells) - 1 + 2 / (9 * cells)) * np.sqrt(4.5 * cells)

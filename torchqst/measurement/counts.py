@@ -143,14 +143,14 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
             100
         """
         counts = _whole("count", counts, (len(self),), _MOST_SHOTS).astype(np.int64)
-        kept = counts > 0
-        if not kept.any():
+        kept = np.flatnonzero(counts > 0)
+        if not len(kept):
             raise InputError("there are no shots.")
         # The rows are distinct and sorted already.
         result = object.__new__(Counts)
         result.povm, result.counts = self.povm, counts[kept]
         result.reading, result.notices = self.reading, list(self.notices)
-        result.setting, result.outcomes = self.setting[kept], self.outcomes[kept]
+        result.setting, result.outcomes = self.setting[kept], self.outcomes.take(kept, axis=0)
         return result
 
     def merge(self, *others: Counts) -> Counts:

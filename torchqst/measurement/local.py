@@ -14,9 +14,11 @@ from torchqst.measurement.sampling import sample_local
 from torchqst.tensor import trains
 from torchqst.tensor.basis import coefficients, from_coefficients
 from torchqst.tensor.kernel import Kernel
+from torchqst.tensor.kernel.dispatch import transposed
 from torchqst.tensor.mpo import MPO
 from torchqst.tensor.product_sum import ProductSum, as_train
 from torchqst.tensor.trains import Train
+from torchqst.threads import in_threads
 
 _TOLERANCE = 1e-5
 # Up to this many rows, rounding their sum as a train is cheaper than the Gram matrices.
@@ -74,7 +76,9 @@ class LocalPOVM(POVM):
         if self.effects.shape[1] == 1:
             return outcomes
         dtype = np.min_scalar_type(self.effects.shape[1] * self.base)
-        return self.choices.astype(dtype)[setting] * dtype.type(self.base) + outcomes.astype(dtype)
+        codes = (self.choices.astype(dtype) * dtype.type(self.base)).take(setting, axis=0)
+        codes += outcomes.astype(dtype, copy=False)
+        return codes
 
     def rows(self, setting: np.ndarray, outcomes: np.ndarray, device: torch.device) -> "LocalRows":
         vectors = torch.from_numpy(self.vectors).flatten(1, 2).to(device)
@@ -99,9 +103,9 @@ class LocalPOVM(POVM):
     ) -> np.ndarray:
         frequencies = counts / counts.sum()
         vectors = self.vectors.reshape(self.n, -1, self.d**2)
-        seen = [
-            np.bincount(c, frequencies, vectors.shape[1]) for c in self.codes(setting, outcomes).T
-        ]
+        codes = self.codes(setting, outcomes)
+        columns = transposed(codes, codes.dtype)
+        seen = list(in_threads(lambda c: np.bincount(c, frequencies, vectors.shape[1]), columns))
         frames = self._mean_frames(np.bincount(setting, frequencies, self.settings))
         inverses = np.linalg.pinv(frames, rcond=1e-10, hermitian=True)
         return from_coefficients(np.einsum("jab,jeb,je->ja", inverses, vectors, np.stack(seen)))

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.devices import in_threads
 from torchqst.errors import InputError
+from torchqst.randomness import fork
 from torchqst.tensor.mpo import MPO
 from torchqst.tensor.native import COMPILED_SITES
+from torchqst.threads import in_threads
 
 _CHUNK_ENTRIES = 2**18
 # Fewer shots times sites than this are drawn in less time than the compiler takes to load.
@@ -41,7 +42,7 @@ def sample_local(
     for core in reversed(cores):
         traces.insert(0, core @ rest)
         rest = traces[0][:, 0] / traces[0][:, 0].norm()
-    draw: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
+    draw: Callable[[np.ndarray, np.ndarray, np.random.Generator, np.ndarray], float]
     compiled = device.type == "cpu" and len(setting) * state.n >= _COMPILED_DRAWS
     compiled &= state.n >= COMPILED_SITES
     if compiled:
@@ -54,15 +55,18 @@ def sample_local(
     # The random numbers go to the shots by chunks of this size, so it is part of what a seed means.
     step = max(1024, _CHUNK_ENTRIES // max(core[0].numel() for core in cores))
     parts = [slice(start, start + step) for start in range(0, len(setting), step)]
-    columns = np.ascontiguousarray(choices.T)
-    bases = (columns.take(setting[part], axis=1) for part in parts)
-    spread: Callable[..., Iterator[tuple[np.ndarray, float]]] = in_threads if compiled else map
-    chunks = spread(lambda chunk: draw(*chunk), ((b, rng.random(b.shape)) for b in bases))
+    bases = np.ascontiguousarray(choices.T)
     outcomes = np.empty((len(setting), state.n), dtype=np.min_scalar_type(vectors.shape[2] - 1))
-    for part, (drawn, lowest) in zip(parts, chunks, strict=True):
+    forks = fork(rng, [outcomes[part].size for part in parts]) if compiled else None
+
+    def fill(index: int) -> float:
+        part = parts[index]
+        return draw(bases, setting[part], forks[index] if forks else rng, outcomes[part])
+
+    spread: Callable[..., Iterator[float]] = in_threads if forks else map
+    for lowest in spread(fill, range(len(parts))):
         if not lowest >= (-np.inf if clip else NEGATIVE):
             raise not_positive(lowest)
-        outcomes[part] = drawn.astype(outcomes.dtype).T
     return outcomes
 
 
@@ -78,11 +82,13 @@ def _draw(
     traces: list[Tensor],
     effects: Tensor,
     choices: np.ndarray,
-    numbers: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """Outcomes (n, shots), and the lowest conditional probability."""
-    bases = torch.from_numpy(choices.astype(np.int64)).to(effects.device)
-    uniform = torch.from_numpy(numbers).to(effects.device)
+    setting: np.ndarray,
+    rng: np.random.Generator,
+    out: np.ndarray,
+) -> float:
+    """As `Sampler.draw`, in PyTorch."""
+    bases = torch.from_numpy(choices.take(setting, axis=1).astype(np.int64)).to(effects.device)
+    uniform = torch.from_numpy(rng.random(tuple(bases.shape))).to(effects.device)
     shots = bases.shape[1]
     before = uniform.new_ones(shots, 1)
     lowest = uniform.new_zeros(())
@@ -102,4 +108,5 @@ def _draw(
         effect = table[basis, outcome] / weights.gather(1, outcome[:, None])
         before = torch.bmm(effect[:, None], opened)[:, 0]
         drawn.append(outcome)
-    return torch.stack(drawn).cpu().numpy(), float(lowest)
+    out[:] = torch.stack(drawn, 1).cpu().numpy()
+    return float(lowest)

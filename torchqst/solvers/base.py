@@ -7,6 +7,7 @@ checkpoint holds only these: resuming runs the plan again and hands each stage i
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -20,6 +21,8 @@ from torchqst.solvers.group import Group
 from torchqst.solvers.initialization import AutoInit, Init
 from torchqst.solvers.schedules import LineSearch, Schedule
 from torchqst.tensor import MPO, PurifiedMPO
+from torchqst.tensor.trains import Train
+from torchqst.threads import own_threads
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Problem:
     def split(self, holdout: float) -> tuple[Counts, Counts]:
         """The shots to fit and those held out."""
         return self.data.split(holdout, stream(self.seed, "holdout"))
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Gives torch's threads to the compiled kernel, if that serves these counts."""
+        is_compiled = self.device.type == "cpu" and self.data.povm.local is not None
+        return own_threads() if is_compiled else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -102,6 +110,10 @@ class Stage(ABC):
     def current(self) -> MPO:
         """The latest iterate."""
 
+    def current_train(self) -> Train:
+        """The same as real cores. A stage that holds those can spare the way there and back."""
+        return self.current().to_train()
+
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("done", *self.saved)}
 
@@ -153,9 +165,10 @@ class Solver(ABC):
         return metrics
 
     def run_epoch(self) -> dict[str, float]:
-        for batch in self.batches():
-            self.step(batch)
-        return self.end_epoch()
+        with self.problem.threads():
+            for batch in self.batches():
+                self.step(batch)
+            return self.end_epoch()
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values and tensors, valid between two epochs. Later steps do not alter it."""

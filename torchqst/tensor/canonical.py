@@ -26,6 +26,10 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def _times(matrix: np.ndarray, core: np.ndarray) -> np.ndarray:
+    return (matrix @ core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
+
+
 class Canonical:
     """Cores (left, site index, right). They are replaced and never changed in place."""
 
@@ -46,7 +50,7 @@ class Canonical:
             left, size, _ = cores[here].shape
             q, r = np.linalg.qr(cores[here].reshape(left * size, -1))
             cores[here] = q.reshape(left, size, -1)
-            self._absorb(here + 1, np.tensordot(r, cores[here + 1], 1))
+            self._absorb(here + 1, _times(r, cores[here + 1]))
         for here in range(self.centre, site, -1):
             q, r = np.linalg.qr(cores[here].reshape(len(cores[here]), -1).T)
             cores[here] = q.T.reshape(-1, *cores[here].shape[1:])
@@ -54,7 +58,7 @@ class Canonical:
         self._absorb(site, cores[site])
 
     def _absorb(self, site: int, core: np.ndarray) -> None:
-        norm = max(float(np.linalg.norm(core)), 1e-300)
+        norm = max(math.sqrt(np.vdot(core, core).real), 1e-300)
         self.cores[site], self.centre = core / norm, site
         self.log_norm += math.log(norm)
 

@@ -3,15 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchqst.errors import DivergenceError
-from torchqst.tensor.native import COMPILED_SITES
-
-# Up to this many rows² times columns, plain loops beat LAPACK.
-_COMPILED_PRODUCTS = 2**12
 
 
 def _decompose(
@@ -70,36 +65,10 @@ class _GramSchmidt(torch.autograd.Function):
         return torch.linalg.solve_triangular(factor.mH, across, upper=True), None
 
 
-class _CompiledGramSchmidt(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor, absent: Tensor) -> Tensor:
-        from torchqst.tensor.native.gram_schmidt import orthonormalize
-
-        rows = matrices.numpy(force=True).copy()
-        ctx.factor = np.zeros(absent.shape, rows.dtype)
-        orthonormalize(rows, np.ascontiguousarray(absent.numpy(), rows.dtype), ctx.factor)
-        result = torch.from_numpy(rows)
-        ctx.save_for_backward(result)
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None]:
-        from torchqst.tensor.native.gram_schmidt import pull_back
-
-        given = np.ascontiguousarray(slope.numpy(force=True))
-        gradient = given.copy()
-        pull_back(given, ctx.saved_tensors[0].numpy(force=True), ctx.factor, gradient)
-        return torch.from_numpy(gradient), None
-
-
 def orthonormal_rows(matrices: Tensor, absent: Tensor) -> Tensor:
     """Gram-Schmidt on the rows of a batch of matrices, differentiably and without a host sync.
 
     `absent` (batch, rows, rows) has 1 on its diagonal for the rows that are zero and stay so.
     The rows must be independent; a row of zeros gives NaN.
     """
-    batch, rows, columns = matrices.shape
-    small = rows**2 * columns <= _COMPILED_PRODUCTS and absent.shape == (batch, rows, rows)
-    if matrices.is_cpu and matrices.dtype == torch.complex128 and small and batch >= COMPILED_SITES:
-        return _CompiledGramSchmidt.apply(matrices, absent)
     return _GramSchmidt.apply(matrices, absent)

@@ -162,12 +162,13 @@ class TomographyModule(lightning.LightningModule):
         self._agree_to_stop()
 
     def training_step(self, step: Step, batch_index: int) -> None:
-        self.solver.step(step.batch)
-        self._steps += 1
-        internals.count_step(self)
-        # Not in on_train_epoch_end, which Lightning also calls for an epoch that was cut short.
-        if step.ends_epoch:
-            self._end_epoch()
+        with self.problem.threads():
+            self.solver.step(step.batch)
+            self._steps += 1
+            internals.count_step(self)
+            # Not in on_train_epoch_end, which Lightning also calls for an epoch that was cut short.
+            if step.ends_epoch:
+                self._end_epoch()
 
     def on_train_batch_end(self, outputs: Any, step: Step, batch_index: int) -> None:
         self._agree_to_stop()
@@ -216,7 +217,7 @@ class TomographyModule(lightning.LightningModule):
                 f"the fit diverged in epoch {self.solver.epoch}: the loss is {metrics['loss']}."
             )
         if self._monitor is not None:
-            metrics |= self._monitor(stage.current())
+            metrics |= self._monitor(stage.current_train())
         self.history.append({name: float(value) for name, value in metrics.items()})
         self.times.append(time.time())
         # self.log serves the callbacks. It takes 0.7 ms a value, and would give the loggers

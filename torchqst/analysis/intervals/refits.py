@@ -67,8 +67,9 @@ class Refits:
             #: The fits to the parts of each split, one after the other.
             self.partial: list[Tensor] = []
             for split in range(rounds):
-                for part in divide(data, self.parts, stream(seed, "parts", split)):
-                    self.partial.append(wide.refit(wide.likelihood(part), self.centre))
+                parts = divide(data, self.parts, stream(seed, "parts", split))
+                for x in wide.refit_each(parts, self.centre):
+                    self.partial.append(x)
                     bar.update()
             #: The fit to a simulation of the experiment on `own`, if it came out too pure.
             self.replica = None if own is None else self._replicate(own, starts[0])

@@ -5,7 +5,7 @@ on mixed states and often exactly pure on nearly pure ones, and its refits share
 model has no penalty, and room for any noise on each site and for errors that neighbours share.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -18,11 +18,14 @@ from torchqst.solvers.likelihood.models.model import Chain, Model
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.solvers.likelihood.objectives import Likelihood, Penalized, Term, on_parameters
 from torchqst.tensor import MPO
+from torchqst.threads import side_by_side
 
 # A refit ends when an epoch gains less than this, in nats a degree of freedom.
 _TOLERANCE = 0.003
 _LARGEST_KRAUS = 16
 EPOCHS = 16
+# With fewer rows times the sum of the bonds, threads would mostly wait for the interpreter's lock.
+_THREADED_ENTRIES = 2**21
 
 
 class WideModel:
@@ -61,6 +64,15 @@ class WideModel:
         objective = likelihood if term is None else Penalized(likelihood, term, nats)
         enough = _TOLERANCE * self.freedom / likelihood.data.shots
         return lbfgs.minimize(on_parameters(self.model, objective), x, enough=enough, epochs=epochs)
+
+    def refit_each(self, parts: list[Counts], x: Tensor) -> Iterator[Tensor]:
+        """`refit` to each of `parts`, side by side if most of their time is spent in the kernel."""
+
+        def refit(part: Counts) -> Tensor:
+            return self.refit(self.likelihood(part), x)
+
+        entries = len(parts[0]) * sum(bond**2 for bond in self.model.size.bonds)
+        return side_by_side(refit, parts) if entries >= _THREADED_ENTRIES else map(refit, parts)
 
     def state(self, x: Tensor) -> MPO:
         state = self.model.state(x)

@@ -135,6 +135,9 @@ class Descent(Stage):
     def current(self) -> MPO:
         return MPO.from_train(self.train)
 
+    def current_train(self) -> Train:
+        return self.train
+
     def end_epoch(self) -> dict[str, float]:
         cores = trains.stack(self.train)
         excess = self.loss.excess(cores) if self.known_excess is None else self.known_excess

@@ -12,6 +12,7 @@ from torchqst.solvers.likelihood import decisions, lbfgs
 from torchqst.solvers.likelihood.models.model import Chain, Model
 from torchqst.solvers.likelihood.objectives import Likelihood, Objective, Penalized, on_parameters
 from torchqst.tensor import MPO, PurifiedMPO
+from torchqst.tensor.trains import Train
 
 
 class LikelihoodFit(Stage):
@@ -115,3 +116,6 @@ class LikelihoodFit(Stage):
 
     def current(self) -> MPO:
         return self.model.state(self.x)
+
+    def current_train(self) -> Train:
+        return self.model.unpadded(self.model.train(self.x))

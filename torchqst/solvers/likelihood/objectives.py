@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import torch
 from torch import Tensor
@@ -86,29 +86,13 @@ class Penalized:
         return value + cost, slope + cost_slope
 
 
-class _WithSlope(torch.autograd.Function):
-    """A number whose gradient is `slope`. Passing that as grad_outputs would import SymPy."""
-
-    @staticmethod
-    def forward(ctx: Any, train: Tensor, slope: Tensor) -> Tensor:
-        ctx.slope = slope
-        return train.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
-        return ctx.slope, None
-
-
 def on_parameters(model: Model, objective: Objective) -> Function:
     """The objective and its gradient as a function of the model's parameters."""
 
     def function(x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            train = model.train(x, objective.dtype)
-            value, slope = objective(train.detach())
-            (gradient,) = torch.autograd.grad(_WithSlope.apply(train, slope), x)
-        both = objective.group.sum(torch.cat([gradient, value[None]]))
+        train, back = model.linearized(x, objective.dtype)
+        value, slope = objective(train)
+        both = objective.group.sum(torch.cat([back(slope), value[None]]))
         return float(both[-1]), both[:-1]
 
     return function

@@ -11,6 +11,7 @@ from torchqst.tensor.kernel.gather import TINY
 from torchqst.tensor.kernel.layout import Layout
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout, chunk_rows
+from torchqst.threads import in_threads
 
 # With fewer rows times sites than this, a whole fit takes less time than loading the compiler.
 _COMPILED_CODES = 2000
@@ -49,8 +50,12 @@ def _tree_cost(
 def transposed(codes: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The transpose, copied in strips that stay in cache."""
     columns = np.empty(codes.shape[::-1], dtype)
-    for start in range(0, len(codes), 512):
-        columns[:, start : start + 512] = codes[start : start + 512].T
+
+    def copy(first: int) -> None:
+        for start in range(first, min(first + 2**14, len(codes)), 512):
+            columns[:, start : start + 512] = codes[start : start + 512].T
+
+    list(in_threads(copy, range(0, len(codes), 2**14)))
     return columns
 
 
@@ -98,8 +103,8 @@ class Kernel:
 
     def log_likelihood(self, cores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Σ weights·ln(value), and its gradient with respect to the cores."""
-        gradient, total = self._layout(cores).adjoint(cores, cores, weights, True)
-        return total - self._log_gain * weights.sum(), gradient
+        gradient, total = self._layout(cores).adjoint(cores, cores, weights, True, self._log_gain)
+        return total, gradient
 
     def _layout(self, cores: Tensor) -> Layout:
         if self._compiled is not None:

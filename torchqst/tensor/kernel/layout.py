@@ -15,10 +15,10 @@ class Layout(Protocol):
         """
 
     def adjoint(
-        self, left: Tensor, right: Tensor, weights: Tensor, log: bool
+        self, left: Tensor, right: Tensor, weights: Tensor, log: bool, shift: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         """For each site, Σ weights·rows contracted with `left` before it and `right` after it.
 
         With `log`, `left` is `right` and each weight is divided by its row's value, which gives
-        the gradient of Σ weights·ln(value). That sum comes second; without `log` it is 0.
+        the gradient of Σ weights·(ln(value) - `shift`). That sum comes second; without `log`, 0.
         """

@@ -107,7 +107,7 @@ class TableLayout:
         return torch.cat([value for value, _ in results]), torch.cat([log for _, log in results])
 
     def adjoint(
-        self, left: Tensor, right: Tensor, weights: Tensor, log: bool
+        self, left: Tensor, right: Tensor, weights: Tensor, log: bool, shift: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         left_sites = self._site_matrices(left)
         right_sites = left_sites if right is left else self._site_matrices(right)
@@ -122,7 +122,7 @@ class TableLayout:
             befores, scales, value, log_scale = self._sweep(chunk, forward, log)
             if log:
                 value = value.abs().clamp_min_(TINY)
-                total += weight @ (value.log() + log_scale)
+                total += weight @ (value.log() + log_scale - shift)
                 weight = weight / value
             self._sweep_back(chunk, backward, befores, scales, weight.to(left.dtype), gradient)
         return self._site_gradients(gradient, prefixes, right_sites), total

@@ -184,7 +184,7 @@ class TreeLayout:
         return torch.cat([value for value, _ in results]), torch.cat([log for _, log in results])
 
     def adjoint(
-        self, left: Tensor, right: Tensor, weights: Tensor, log: bool
+        self, left: Tensor, right: Tensor, weights: Tensor, log: bool, shift: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         middle = self.middle
         mirrored_right = _mirror(right[middle:])
@@ -198,7 +198,7 @@ class TreeLayout:
             if log:
                 value, log_scale = chunk.join(*passes)
                 value = value.abs().clamp_min_(TINY)
-                total += weight @ (value.log() + log_scale)
+                total += weight @ (value.log() + log_scale - shift)
                 weight = weight / value
             afters = chunk.split(*passes, weight.to(left.dtype))
             first += chunk.left.ascend(right[:middle], passes[0], afters[0])

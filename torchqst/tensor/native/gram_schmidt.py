@@ -8,13 +8,14 @@ from torchqst.tensor.native.runtime import Compiled
 
 
 @Compiled
-def orthonormalize(rows: np.ndarray, absent: np.ndarray, factor: np.ndarray) -> None:
-    """A = L·Q: `rows` goes from A to Q, and the lower triangle of a zero `factor` becomes L."""
-    batch, count, length = rows.shape
+def orthonormalize(rows: np.ndarray, counts: np.ndarray, factor: np.ndarray) -> None:
+    """A = L·Q: `rows` goes from A to Q, and the lower triangle of a zero `factor` becomes L.
+
+    Of each matrix, only the first `counts` rows take part.
+    """
+    batch, _, length = rows.shape
     for item in range(batch):
-        for i in range(count):
-            if absent[item, i, i].real:
-                continue
+        for i in range(counts[item]):
             for j in range(i):
                 if factor[item, j, j].real:
                     overlap = 0j

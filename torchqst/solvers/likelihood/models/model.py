@@ -1,6 +1,8 @@
 """A purification, and then perhaps a channel on each site."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -16,6 +18,10 @@ from torchqst.solvers.likelihood.models.purification import Isometries
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.doubling import double, shell_order
+from torchqst.tensor.native import COMPILED_SITES
+
+if TYPE_CHECKING:
+    from torchqst.solvers.likelihood.models.on_host import OnHost
 
 #: The depolarising rate from which a fit starts, where nothing is known of the noise.
 FIRST_RATE = 0.03
@@ -47,6 +53,19 @@ class Chain:
         return Chain([core.reshape(*core.shape[:2], -1, core.shape[4]) for core in cores])
 
 
+class _WithSlope(torch.autograd.Function):
+    """A number whose gradient is `slope`. Passing that as grad_outputs would import SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, train: Tensor, slope: Tensor) -> Tensor:
+        ctx.slope = slope
+        return train.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.slope, None
+
+
 class Model:
     """The states of one `size`. The parameters are the purification's, then the channels'."""
 
@@ -65,6 +84,11 @@ class Model:
         self._identities = present.new_zeros(len(present), self.size.kappa**2)
         diagonal = shell_order(self.size.kappa).diagonal().tolist()
         self._identities[:, diagonal] = present / present.sum(1, keepdim=True).sqrt()
+        self._on_host: OnHost | None = None
+        if device.type == "cpu" and len(size.bonds) > COMPILED_SITES:
+            from torchqst.solvers.likelihood.models import on_host
+
+            self._on_host = on_host.OnHost(self.size, d, self.isometries.mask.numpy())
 
     def cores(self, x: Tensor) -> Tensor:
         """The right-isometric cores (n, κ, d, K, κ) of the state, channels included."""
@@ -77,8 +101,28 @@ class Model:
         return folded.view(n, kappa, d, -1, kappa)
 
     def train(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """The state as a stacked real train, through which autograd takes the gradient back."""
-        return double(self.cores(x), self.size.bonds, dtype)
+        """The state as a stacked real train."""
+        if self._on_host is None:
+            return double(self.cores(x)).to(dtype)
+        return self.linearized(x, dtype)[0]
+
+    def linearized(
+        self, x: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The `train`, and the map that takes a gradient back from it to `x`."""
+        if self._on_host is not None:
+            kind = np.float32 if dtype == torch.float32 else np.float64
+            array, back = self._on_host(x.numpy(force=True), kind)
+            return torch.from_numpy(array), lambda slope: torch.from_numpy(back(slope.numpy()))
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            train = self.train(x, dtype)
+
+        def by_autograd(slope: Tensor) -> Tensor:
+            with torch.enable_grad():
+                return torch.autograd.grad(_WithSlope.apply(train, slope), x)[0]
+
+        return train.detach(), by_autograd
 
     def unpadded(self, train: Tensor) -> trains.Train:
         """A stacked train of this model as cores of their own sizes."""

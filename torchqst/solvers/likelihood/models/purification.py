@@ -31,7 +31,8 @@ class Isometries:
         self.present = present = present.to(device, torch.float64)
         self._absent = torch.diag_embed(1 - present[:-1]).to(torch.complex128)
         mask = present[:-1, :, None, None, None, None] * present[1:, None, None, None, :, None]
-        self._mask = mask.expand(*self.shape, 2).flatten()
+        #: 0 for the parameters beyond a cut's bond.
+        self.mask = mask.expand(*self.shape, 2).flatten()
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -44,7 +45,7 @@ class Isometries:
 
     def cores(self, x: Tensor) -> Tensor:
         """The right-isometric cores (n, κ, d, K, κ)."""
-        raw = torch.view_as_complex((x * self._mask).view(*self.shape, 2))
+        raw = torch.view_as_complex((x * self.mask).view(*self.shape, 2))
         return linalg.orthonormal_rows(raw.flatten(2), self._absent).view(self.shape)
 
     def parameters(
@@ -65,7 +66,7 @@ class Isometries:
             weights[site, :left] = weight
         # Orthonormalising divides a row's gradient by its length. A length of √(Schmidt weight)
         # thus evens out the curvature, which is proportional to that weight.
-        device = self._mask.device
+        device = self.mask.device
         lengths = torch.from_numpy(np.sqrt(weights + _WEIGHT_FLOOR)).to(device)
         isometries = self.cores(torch.view_as_real(torch.from_numpy(padded).to(device)).flatten())
         return torch.view_as_real(

@@ -7,20 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.devices import in_threads
 from torchqst.tensor.kernel.compiled import sweep
 from torchqst.tensor.kernel.compiled.packing import Packing, live_bonds
 from torchqst.tensor.kernel.compiled.planning import expected_nodes, plan_blocks
 from torchqst.tensor.kernel.compiled.program import Program, sorted_blocks
 from torchqst.tensor.kernel.compiled.tries import Tries
-from torchqst.tensor.kernel.gather import TINY
 from torchqst.tensor.native.runtime import scratch
+from torchqst.threads import in_threads
 
 # Slabs depend on the problem alone, and their gradients are added in order. So the result is the
 # same for any number of threads. Larger slabs share more work, and smaller ones fit the cache.
-_SLAB_ROWS, _SPLIT_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**14, 2**8
+_SLAB_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**8
 # A slab's rows times the sum of the widths. About a third of that many entries are kept.
 _SLAB_ENTRIES = 2**27
+# Above either of these, a second thread has enough to do.
+_SPLIT_ROWS, _SPLIT_ENTRIES = 2**14, 2**23
 # A second plan is kept, for comparing two fits, unless the rows have more codes than this.
 _TWO_PLANS_CODES = 2**25
 
@@ -55,12 +56,12 @@ class CompiledLayout:
         return torch.from_numpy(value), torch.from_numpy(log_scale)
 
     def adjoint(
-        self, left: Tensor, right: Tensor, weights: Tensor, log: bool
+        self, left: Tensor, right: Tensor, weights: Tensor, log: bool, shift: float = 0.0
     ) -> tuple[Tensor, Tensor]:
         if weights.shape != self._columns.shape[1:]:
             raise ValueError(f"{self._columns.shape[1]} rows cannot take weights {weights.shape}.")
         task = sweep.LOG_ADJOINT if log else sweep.ADJOINT
-        plan, parts = self._run(left, right, _array(weights.double()), task)
+        plan, parts = self._run(left, right, _array(weights.double()), task, shift)
         _, _, gradient, total = next(parts)
         for _, _, more, share in parts:
             gradient += more
@@ -69,7 +70,7 @@ class CompiledLayout:
         return torch.from_numpy(stacked), torch.from_numpy(np.array(total))
 
     def _run(
-        self, left: Tensor, right: Tensor, weights: np.ndarray, task: int
+        self, left: Tensor, right: Tensor, weights: np.ndarray, task: int, shift: float = 0.0
     ) -> tuple[_Plan, Iterator[_Part]]:
         expected = (self._shape[0], left.shape[1], self._shape[1], left.shape[1])
         if not (left.shape == right.shape == expected and left.dtype == right.dtype):
@@ -87,7 +88,7 @@ class CompiledLayout:
             rows = slice(tries.first, tries.first + tries.rows)
             results = np.empty((3, tries.rows))
             gradient = np.zeros(plan.packing.entries if task >= sweep.ADJOINT else 0, dtype)
-            sweep.sweep(
+            total = sweep.sweep(
                 scratch(program.before + program.after, dtype),
                 program.before,
                 program.temporary,
@@ -101,14 +102,13 @@ class CompiledLayout:
                 results,
                 gradient,
             )
-            value, log_scale, total = results[0], 0.0, 0.0
-            if program.rescales and task in (sweep.SCALED_VALUES, sweep.LOG_ADJOINT):
+            value, log_scale = results[0], 0.0
+            if task == sweep.SCALED_VALUES and program.rescales:
                 log_scale = results[2] - np.log(results[1], out=results[1])
             if task == sweep.LOG_ADJOINT:
-                logs = np.log(np.maximum(np.abs(value, out=value), TINY, out=value), out=value)
-                logs += log_scale
                 # Not a BLAS product, whose threads are not ours to count.
-                total = float(np.einsum("i,i", logs, weights[rows]))
+                total += float(np.einsum("i,i", np.log(value, out=value), weights[rows]))
+                total -= shift * weights[rows].sum()
             return rows, (value, log_scale), gradient, total
 
         return plan, in_threads(run, plan.programs)
@@ -121,8 +121,10 @@ class CompiledLayout:
 
     def _new_plan(self, packing: Packing) -> _Plan:
         total, size = self._columns.shape[1], self._shape[1]
-        most = min(_SLAB_ROWS, max(_LEAST_SLAB_ROWS, _SLAB_ENTRIES // int(packing.widths.sum())))
-        slabs = 1 if total <= min(most, _SPLIT_ROWS) else 2 * -(-total // (2 * most))
+        widths = int(packing.widths.sum())
+        most = min(_SLAB_ROWS, max(_LEAST_SLAB_ROWS, _SLAB_ENTRIES // widths))
+        whole = min(_SPLIT_ROWS, max(_LEAST_SLAB_ROWS, _SPLIT_ENTRIES // widths))
+        slabs = 1 if total <= whole else 2 * -(-total // (2 * most))
         settings = min(self._settings, self._settings / slabs + 1)
         nodes = expected_nodes(total // slabs, self._effects, self._outcomes, settings)
         cuts = plan_blocks(packing, size, total // slabs, nodes)

@@ -8,6 +8,8 @@ from torchqst.tensor.native.primitives import at, dot, gather, gemm, narrow_forw
 from torchqst.tensor.native.runtime import Compiled, scratch
 
 _MATRICES = 4
+# The sites that are drawn at a time, which bounds the memory of their random numbers.
+_SITES = 16
 
 
 class Sampler:
@@ -30,28 +32,27 @@ class Sampler:
             packed[:size, :left, :right] = core.swapaxes(0, 1)
             self._traces[site, :left, :size] = trace
 
-    def draw(self, bases: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, float]:
-        """Outcomes (n, shots) for `bases` and `uniform` numbers of that shape, at most 2¹⁶ shots;
-        and the lowest conditional probability, if below 0."""
-        shots, widest = bases.shape[1], int(self._packing.widths.max())
-        _, count, outcomes, size = self._vectors.shape
+    def draw(
+        self, bases: np.ndarray, setting: np.ndarray, rng: np.random.Generator, out: np.ndarray
+    ) -> float:
+        """Fill `out` (shots, n), at most 2¹⁶ shots, and give the lowest conditional probability if
+        that is below 0. `bases` is (n, settings). The random numbers are drawn as (n, shots)."""
+        shots, widest = len(setting), int(self._packing.widths.max())
+        n, count, outcomes, size = self._vectors.shape
         sizes = [shots * widest] * 2 + [shots * size, outcomes + 1, _MATRICES * size]
         sizes.append(max(_MATRICES * widest**2, 16 * shots))
         places = np.cumsum([0, *(entries + -entries % 8 for entries in sizes)])
-        drawn = np.empty(bases.shape, np.uint16)
-        lowest = _draw(
-            scratch(int(places[-1]), self._cores.dtype),
-            places,
-            np.empty(5 * shots + count * outcomes + 1, np.int32),
-            self._packing.arrays,
-            self._cores,
-            self._traces,
-            self._vectors,
-            np.ascontiguousarray(bases, np.int32),
-            uniform,
-            drawn,
-        )
-        return drawn, lowest
+        memory = scratch(int(places[-1]), self._cores.dtype)
+        work = np.empty(5 * shots + count * outcomes + 1, np.int32)
+        carried, lowest = np.zeros(3, np.int64), 0.0
+        for start in range(0, n, _SITES):
+            chosen = bases[start : start + _SITES].take(setting, axis=1).astype(np.int32)
+            drawn = np.empty(chosen.shape, np.uint16)
+            arrays = self._packing.arrays, self._cores, self._traces, self._vectors
+            window = start, chosen, rng.random(chosen.shape), drawn
+            lowest = _draw(memory, places, work, carried, lowest, *arrays, *window)
+            out[:, start : start + _SITES] = drawn.T
+        return lowest
 
 
 @Compiled
@@ -59,31 +60,39 @@ def _draw(
     memory: np.ndarray,
     places: np.ndarray,
     work: np.ndarray,
+    carried: np.ndarray,
+    lowest: float,
     packing: np.ndarray,
     cores: np.ndarray,
     traces: np.ndarray,
     vectors: np.ndarray,
+    first_site: int,
     bases: np.ndarray,
     uniform: np.ndarray,
     drawn: np.ndarray,
 ) -> float:
+    """`memory`, `work` and `carried` are as the call for the sites before left them."""
     n, count, outcomes, size = vectors.shape
     shots, effects = bases.shape[1], count * outcomes
     states, others, opened = at(memory, places[0]), at(memory, places[1]), at(memory, places[2])
     sums, chosen, matrices = at(memory, places[3]), at(memory, places[4]), at(memory, places[5])
     keys, order, node = at(work, 0), at(work, shots), at(work, 2 * shots)
     spare, parents, tally = at(work, 3 * shots), at(work, 4 * shots), at(work, 5 * shots)
-    for shot in range(shots):
-        order[shot], node[shot] = shot, 0
-    states[0], states[1], states[2], states[3] = 1.0, 0.0, 0.0, 0.0
-    nodes, apart, lowest = 1, False, 0.0
-    for site in range(n):
+    nodes, apart, swapped = carried[0], carried[1] != 0, carried[2] != 0
+    if swapped:
+        states, others = others, states
+    if not first_site:
+        for shot in range(shots):
+            order[shot], node[shot] = shot, 0
+        states[0], states[1], states[2], states[3], nodes = 1.0, 0.0, 0.0, 0.0, 1
+    for line in range(len(bases)):
+        site = first_site + line
         depth, width, next_width = packing[1, site], packing[2, site], packing[2, site + 1]
         core, table = at(cores, packing[3, site]), at(vectors, site * effects * size)
         trace = at(traces, site * traces.shape[1] * size)
         gemm(opened, states, trace, nodes, depth, size, width, 1, False)
         for shot in range(shots):
-            own, first = at(opened, node[shot] * size), bases[site, shot] * outcomes
+            own, first = at(opened, node[shot] * size), bases[line, shot] * outcomes
             # Entry 0 is the trace, so it has the sign of the sum over all outcomes.
             sign = 1.0 if own[0] > 0 else -1.0
             total = least = positive = 0.0
@@ -94,10 +103,10 @@ def _draw(
                 positive = sums[outcome] = positive + max(weight, 0.0)
             if not (least >= lowest * total and total > 0):
                 lowest = least / total if total > 0 and lowest == lowest else np.nan
-            level, outcome = uniform[site, shot] * positive, 0
+            level, outcome = uniform[line, shot] * positive, 0
             for earlier in range(outcomes - 1):
                 outcome += sums[earlier] <= level
-            drawn[site, shot], keys[shot] = outcome, first + outcome
+            drawn[line, shot], keys[shot] = outcome, first + outcome
         if site == n - 1:
             break
         for i in range(nodes):
@@ -108,7 +117,7 @@ def _draw(
             # Sorting the shots would cost more than it saves.
             if not apart:
                 gather(others, states, node, shots, 4)
-                states, others = others, states
+                states, others, swapped = others, states, not swapped
                 for shot in range(shots):
                     order[shot] = node[shot] = shot
             nodes, apart = shots, True
@@ -135,4 +144,5 @@ def _draw(
                 matrix = at(matrices, run * entries)
                 gemm(after, before, matrix, spare[run] - start, depth, next_width, width, 1, False)
                 start = spare[run]
+    carried[0], carried[1], carried[2] = nodes, apart, swapped
     return lowest

@@ -40,9 +40,12 @@ def sweep(
     task: int,
     results: np.ndarray,
     gradient: np.ndarray,
-) -> None:
+) -> float:
     """`left`, `right` and `gradient` are packed trains. Of `results` (3, rows), a row's value is
-    results[0] / results[1] · exp(results[2]); the last two are set only by a step that rescales."""
+    results[0] / results[1] · exp(results[2]); the last two are set only by a step that rescales.
+
+    After LOG_ADJOINT, Σ weights·ln|value| is Σ weights·ln(results[0]) plus the number returned.
+    """
     base = at(scratch, origin)
     memory = Memory(
         base,
@@ -60,7 +63,7 @@ def sweep(
     rows, mirror, keep = results.shape[1], len(left) // 2, task >= ADJOINT
     rescale = task in (SCALED_VALUES, LOG_ADJOINT)
     clear(base, 4)
-    base[0] = 1
+    base[0], rescaled = 1, False
     for number in range(len(steps) - 1):
         step = steps[number]
         source, target = at(base, step.source), at(base, step.target)
@@ -74,9 +77,10 @@ def sweep(
             gather(target, source, at(lists, step.index), rows, step.width)
         elif rescale:
             _rescale(step, base, at(results, rows))
+            rescaled = True
     _join(steps[len(steps) - 1], memory, at(weights, 0), task, at(results, 0))
     if not keep:
-        return
+        return 0.0
     for number in range(len(steps) - 2, -1, -1):
         step = steps[number]
         if task == ADJOINT:
@@ -103,6 +107,23 @@ def sweep(
             width = step.width
             for row in range(rows):
                 scale(at(slopes, row * width), at(slopes, row * width), at(saved, row), width)
+    if task == ADJOINT:
+        return 0.0
+    return _before_logs(at(results, 0), rows, at(weights, 0), rescaled)
+
+
+@subroutine
+def _before_logs(results: Any, rows: int, weights: Any, rescaled: bool) -> float:
+    factors, log_scales, total, has_logs = at(results, rows), at(results, 2 * rows), 0.0, False
+    for row in range(rows):
+        size = abs(results[row])
+        results[row] = TINY if size < TINY else size
+    for row in range(rows if rescaled else 0):
+        results[row] /= factors[row]
+        has_logs |= log_scales[row] != 0
+    for row in range(rows if has_logs else 0):
+        total += weights[row] * log_scales[row]
+    return total
 
 
 @subroutine
