@@ -96,12 +96,12 @@ def adam() -> None:
 
 def qiskit() -> None:
     """The noisy cluster state in all Pauli bases, 45 shots each: seconds, and relative error."""
-    header("n", *FITTERS, "torchqst, size given", "torchqst, auto")
+    header("n", *FITTERS, "κ = K = 2", "bond 4", "auto")
     for n in range(4, 8):
         truth = _cluster(n)
         data = qst.simulate(truth, qst.povms.pauli(n, bases="all"), 45 * 3**n)
         fits = [fit_with_qiskit(data, name) for name in FITTERS]
-        for method, bond in ((GIVEN, 4), (qst.MLE(), "auto")):
+        for method, bond in ((GIVEN, 4), (qst.MLE(), 4), (qst.MLE(), "auto")):
             rounds = [timed_fit(data, method, max_bond=bond) for _ in range(5)]
             fit, taken = sorted(rounds, key=lambda timed: timed[1])[2]
             fits.append((fit.state, taken))

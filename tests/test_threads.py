@@ -123,7 +123,7 @@ def test_threads_work_after_a_fork():
 
 def test_a_reconstruction_does_not_depend_on_the_number_of_threads(monkeypatch):
     monkeypatch.setattr(layout, "_SLAB_ROWS", 2000)
-    monkeypatch.setattr(layout, "_SPLIT_ROWS", 2000)
+    monkeypatch.setattr(layout, "_THREADED_ENTRIES", 0)
     monkeypatch.setattr(wide, "_THREADED_ENTRIES", 0)
     monkeypatch.setattr(screen, "_PIECE_NANOSECONDS", 1e5)
     target = qst.states.cluster(10)

@@ -114,9 +114,8 @@ class Pipeline:
         )
 
     def run(self) -> Result:
-        with self.problem.threads():
-            solved = self.fit()
-            return self.estimate(self.check(solved), solved)
+        solved = self.fit()
+        return self.estimate(self.check(solved), solved)
 
     def fit(self) -> Solved:
         """Run the solver to its end."""
@@ -124,7 +123,7 @@ class Pipeline:
         monitor = None if target is None else ErrorMonitor(target.to(self.problem.device))
         started = time.perf_counter()
         solver = self.method.start(self.problem)
-        with progress_bar(self.progress, unit=" epochs") as bar:
+        with solver.threads(), progress_bar(self.progress, unit=" epochs") as bar:
             while not solver.done:
                 stage = solver.stage
                 bar.set_description(stage.label, refresh=False)

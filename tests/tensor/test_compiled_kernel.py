@@ -82,6 +82,7 @@ def test_any_blocks_give_the_same_result(seed, monkeypatch):
 
 def test_the_result_depends_on_neither_threads_nor_earlier_calls(monkeypatch):
     monkeypatch.setattr(layout, "_SLAB_ROWS", 300)
+    monkeypatch.setattr(layout, "_THREADED_ENTRIES", 0)
     codes, vectors, left, right, weights = problem(0, 30, 4, 3000, [4, 16])
     expected = Kernel(codes, vectors, 4, 1).log_likelihood(left.float(), weights)
     kernel = Kernel(codes, vectors, 4, 1)

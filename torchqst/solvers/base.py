@@ -41,11 +41,6 @@ class Problem:
         """The shots to fit and those held out."""
         return self.data.split(holdout, stream(self.seed, "holdout"))
 
-    def threads(self) -> AbstractContextManager[None]:
-        """Gives torch's threads to the compiled kernel, if that serves these counts."""
-        is_compiled = self.device.type == "cpu" and self.data.povm.local is not None
-        return own_threads() if is_compiled else nullcontext()
-
 
 @dataclass(frozen=True)
 class Scores:
@@ -87,6 +82,11 @@ class Fit:
     noise: SiteNoise | None = None
     #: On how many sets of sites the solver itself has found no missed correlation.
     clean_supports: int = 0
+
+
+def kernel_threads(data: Counts, device: torch.device) -> AbstractContextManager[None]:
+    """Gives torch's threads to the compiled kernel, if that serves these counts."""
+    return own_threads() if device.type == "cpu" and data.povm.local is not None else nullcontext()
 
 
 class Stage(ABC):
@@ -164,8 +164,12 @@ class Solver(ABC):
             self._advance()
         return metrics
 
+    def threads(self) -> AbstractContextManager[None]:
+        """The context in which it runs. By default torch keeps its threads."""
+        return nullcontext()
+
     def run_epoch(self) -> dict[str, float]:
-        with self.problem.threads():
+        with self.threads():
             for batch in self.batches():
                 self.step(batch)
             return self.end_epoch()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchqst.measurement import Counts
+from torchqst.solvers.base import kernel_threads
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood import lbfgs
 from torchqst.solvers.likelihood.models.model import Chain, Model
@@ -63,7 +64,9 @@ class WideModel:
         """The minimum near `x` of the loss plus `nats`·`term`."""
         objective = likelihood if term is None else Penalized(likelihood, term, nats)
         enough = _TOLERANCE * self.freedom / likelihood.data.shots
-        return lbfgs.minimize(on_parameters(self.model, objective), x, enough=enough, epochs=epochs)
+        function = on_parameters(self.model, objective)
+        with kernel_threads(likelihood.data, self.device):
+            return lbfgs.minimize(function, x, enough=enough, epochs=epochs)
 
     def refit_each(self, parts: list[Counts], x: Tensor) -> Iterator[Tensor]:
         """`refit` to each of `parts`, side by side if most of their time is spent in the kernel."""
@@ -72,7 +75,9 @@ class WideModel:
             return self.refit(self.likelihood(part), x)
 
         entries = len(parts[0]) * sum(bond**2 for bond in self.model.size.bonds)
-        return side_by_side(refit, parts) if entries >= _THREADED_ENTRIES else map(refit, parts)
+        spread = side_by_side if entries >= _THREADED_ENTRIES else map
+        with kernel_threads(parts[0], self.device):
+            yield from spread(refit, parts)
 
     def state(self, x: Tensor) -> MPO:
         state = self.model.state(x)

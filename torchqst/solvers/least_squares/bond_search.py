@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from torchqst import states
@@ -9,7 +10,7 @@ from torchqst.errors import InputError, Notice
 from torchqst.measurement import Counts
 from torchqst.randomness import stream
 from torchqst.solvers import notices
-from torchqst.solvers.base import Fit, Problem, Scores, Solver
+from torchqst.solvers.base import Fit, Problem, Scores, Solver, kernel_threads
 from torchqst.solvers.baselines import product_of_marginals
 from torchqst.solvers.group import Group
 from torchqst.solvers.initialization import AutoInit, widen
@@ -26,6 +27,8 @@ _SHOT_MARGIN = 10
 _CLEAR_GAIN = 3.0
 # The sum of two shares of a clear gain that counts as one: two thirds each.
 _TOGETHER = 4 / 3
+# Above this bond, as in the exact projection, it is torch's operations that gain from threads.
+_SMALL_BOND = 16
 
 
 def is_worth_keeping(held_out_gain: float, fitted_gain: float, parameters: int) -> bool:
@@ -64,6 +67,12 @@ class DescentSolver(Solver):
         self.held_out = rest[0] if rest else None
         self.chosen: Descent | None = None
         self.capped = False
+
+    def threads(self) -> AbstractContextManager[None]:
+        problem = self.problem
+        if self.options.projection == "exact" or (problem.max_bond or 0) > _SMALL_BOND:
+            return super().threads()
+        return kernel_threads(problem.data, problem.device)
 
     def plan(self) -> Iterator[Descent]:
         problem, options = self.problem, self.options

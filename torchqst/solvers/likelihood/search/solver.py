@@ -4,10 +4,11 @@ prefer, and at last fit all the shots.
 
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.solvers.base import Fit, Problem, Solver, Stage, to_device
+from torchqst.solvers.base import Fit, Problem, Solver, Stage, kernel_threads, to_device
 from torchqst.solvers.likelihood.fitter import Fitter
 from torchqst.solvers.likelihood.fitting import LikelihoodFit
 from torchqst.solvers.likelihood.options import LikelihoodOptions
@@ -47,6 +48,9 @@ class Search(Solver):
     @property
     def stage(self) -> Stage:
         return self.progress.fits.get("final") or super().stage
+
+    def threads(self) -> AbstractContextManager[None]:
+        return kernel_threads(self.problem.data, self.problem.device)
 
     def _is_late(self) -> bool:
         if (limit := self.options.max_seconds) is not None and not self._timed_out:

@@ -20,8 +20,10 @@ from torchqst.threads import in_threads
 _SLAB_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**8
 # A slab's rows times the sum of the widths. About a third of that many entries are kept.
 _SLAB_ENTRIES = 2**27
-# Above either of these, a second thread has enough to do.
+# Above either of these there are at least two slabs.
 _SPLIT_ROWS, _SPLIT_ENTRIES = 2**14, 2**23
+# With fewer entries in all slabs, waking a thread takes longer than its share of the work.
+_THREADED_ENTRIES = 2**21
 # A second plan is kept, for comparing two fits, unless the rows have more codes than this.
 _TWO_PLANS_CODES = 2**25
 
@@ -111,7 +113,8 @@ class CompiledLayout:
                 total -= shift * weights[rows].sum()
             return rows, (value, log_scale), gradient, total
 
-        return plan, in_threads(run, plan.programs)
+        is_heavy = self._columns.shape[1] * plan.packing.widths.sum() >= _THREADED_ENTRIES
+        return plan, in_threads(run, plan.programs) if is_heavy else map(run, plan.programs)
 
     def _plan(self, bonds: np.ndarray) -> _Plan:
         key = bonds.tobytes()
@@ -123,7 +126,7 @@ class CompiledLayout:
         total, size = self._columns.shape[1], self._shape[1]
         widths = int(packing.widths.sum())
         most = min(_SLAB_ROWS, max(_LEAST_SLAB_ROWS, _SLAB_ENTRIES // widths))
-        whole = min(_SPLIT_ROWS, max(_LEAST_SLAB_ROWS, _SPLIT_ENTRIES // widths))
+        whole = min(most, _SPLIT_ROWS, max(_LEAST_SLAB_ROWS, _SPLIT_ENTRIES // widths))
         slabs = 1 if total <= whole else 2 * -(-total // (2 * most))
         settings = min(self._settings, self._settings / slabs + 1)
         nodes = expected_nodes(total // slabs, self._effects, self._outcomes, settings)
