@@ -23,6 +23,7 @@ def as_on_a_gpu() -> Iterator[None]:
     replaced = {
         "devices.chunk_factor": lambda device: factor,
         "tensor.kernel.dispatch._COMPILED_CODES": torch.inf,
+        "solvers.likelihood.lbfgs._arrays": lambda *tensors: tensors,
         "solvers.likelihood.models.model.COMPILED_SITES": torch.inf,
     }
     with ExitStack() as stack:

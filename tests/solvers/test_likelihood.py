@@ -1,11 +1,14 @@
 """The parts of maximum likelihood: the model, its gradient and the optimiser."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import rosen, rosen_der
 
 import torchqst as qst
+from scripts.benchmarking.operations import as_on_a_gpu
 from tests import dense
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood import lbfgs
@@ -110,6 +113,21 @@ def test_a_warm_start_at_a_larger_size_keeps_the_state():
     state = small.purification(random_parameters(small))
     grown = large.purification(large.parameters(Chain.of(state), 0, np.random.default_rng(0)))
     assert dense.relative_error(dense.matrix(grown.to_mpo()), dense.matrix(state.to_mpo())) < 1e-4
+
+
+@pytest.mark.parametrize("setting", [nullcontext, as_on_a_gpu], ids=["numpy", "torch"])
+def test_the_direction_is_that_of_dense_bfgs_updates(setting):
+    rng = np.random.default_rng(0)
+    gradient, steps = rng.normal(size=9), rng.normal(size=(5, 9))
+    changes = steps * rng.uniform(0.5, 3, steps.shape)
+    inverse = np.eye(9) * (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
+    for step, change in zip(steps, changes, strict=True):
+        away = np.eye(9) - np.outer(step, change) / (step @ change)
+        inverse = away @ inverse @ away.T + np.outer(step, step) / (step @ change)
+    state = {"x": gradient, "gradient": gradient, "steps": steps, "changes": changes}
+    with setting():
+        found = lbfgs._direction({name: torch.from_numpy(array) for name, array in state.items()})
+    np.testing.assert_allclose(found.numpy(), -inverse @ gradient, atol=1e-12)
 
 
 def test_lbfgs_solves_rosenbrocks_problem():

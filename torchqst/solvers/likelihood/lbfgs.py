@@ -8,7 +8,9 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
+from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
 from torchqst.errors import DivergenceError
@@ -43,17 +45,35 @@ def start(function: Function, x: Tensor) -> State:
     }
 
 
-def _direction(gradient: Tensor, steps: Tensor, changes: Tensor) -> Tensor:
+def _arrays(*tensors: Tensor) -> list[Any]:
+    """On the CPU, NumPy's views of them: its small operations take a third of torch's time."""
+    return [tensor.numpy(force=True) if tensor.is_cpu else tensor for tensor in tensors]
+
+
+def _solve(matrix: Any, vector: Any, *, upper: bool) -> Any:
+    """With one triangle of `matrix`."""
+    if isinstance(matrix, np.ndarray):
+        return dtrsv(matrix, vector, lower=not upper)
+    return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]
+
+
+@np.errstate(all="ignore")
+def _direction(state: State) -> Tensor:
     """The two-loop recursion, each loop written as a triangular solve."""
-    if not len(steps):
-        return -_FIRST_STEP * gradient / gradient.abs().max().clamp_min(1)
+    if not len(state["steps"]):
+        return -_FIRST_STEP * state["gradient"] / state["gradient"].abs().max().clamp_min(1)
+    gradient, steps, changes = _arrays(state["gradient"], state["steps"], state["changes"])
     products = steps @ changes.T
-    scale = products[-1, -1] / changes[-1].square().sum()
-    first = torch.linalg.solve_triangular(products, (steps @ gradient)[:, None], upper=True)[:, 0]
+    scale = products[-1, -1] / (changes[-1] @ changes[-1])
+    first = _solve(products, steps @ gradient, upper=True)
     scaled = scale * (gradient - first @ changes)
-    rest = products.diagonal() * first - changes @ scaled
-    second = torch.linalg.solve_triangular(products.T, rest[:, None], upper=False)[:, 0]
-    return -(scaled + second @ steps)
+    second = _solve(products.T, products.diagonal() * first - changes @ scaled, upper=False)
+    return torch.as_tensor(-(scaled + second @ steps), device=state["x"].device)
+
+
+@np.errstate(all="ignore")
+def _is_curved(step: Any, change: Any) -> bool:
+    return bool(step @ change > 1e-8 * (step @ step) ** 0.5 * (change @ change) ** 0.5)
 
 
 def iterate(
@@ -65,7 +85,7 @@ def iterate(
     chooses the direction.
     """
     steps, changes = state["steps"], state["changes"]
-    direction = _direction(state["gradient"], steps, changes)
+    direction = _direction(state)
     slope_and_direction = group.broadcast(
         torch.cat([(direction @ state["gradient"])[None], direction])
     )
@@ -80,7 +100,7 @@ def iterate(
         rise = value - state["value"]
         if rise <= 1e-4 * size * slope:
             step, change = size * direction, gradient - state["gradient"]
-            if step @ change > 1e-8 * step.norm() * change.norm():
+            if _is_curved(*_arrays(step, change)):
                 steps = torch.cat([steps[1 - _MEMORY :], step[None]])
                 changes = torch.cat([changes[1 - _MEMORY :], change[None]])
             return {
