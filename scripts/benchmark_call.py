@@ -95,10 +95,11 @@ def whole() -> None:
 def threads() -> None:
     """A cluster of 100 with 100,000 shots, in wall time. This needs two idle cores."""
     files, _ = _cluster(100, 100_000, 0.005)
-    calls = {count: [_call(files, threads=count) for _ in range(3)] for count in (1, 2)}
+    rounds = [[_call(files, threads=count) for count in (1, 2)] for _ in range(7)]
+    sides = list(zip(*rounds, strict=True))
     header("time of", "one thread, s", "two, s", "ratio")
     for name, key in (("the fit", "fit"), ("the whole call", "wall")):
-        one, two = (statistics.median(call[key] for call in made) for made in calls.values())
+        one, two = (statistics.median(call[key] for call in made) for made in sides)
         row(name, one, two, one / two)
 
 

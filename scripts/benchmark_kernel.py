@@ -2,8 +2,9 @@
 
 import math
 import statistics
-import time
+import timeit
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest.mock import patch
 
@@ -105,21 +106,28 @@ def layouts() -> None:
         row(name, ", ".join(map(str, kappas)), 1e3 * slow, 1e3 * fast, slow / fast, first / fast)
 
 
+def _wall(job: Callable[[], object], threads: int = 1) -> float:
+    torch.set_num_threads(threads)
+    taken = statistics.median(timeit.repeat(job, number=1, repeat=7))
+    torch.set_num_threads(1)
+    return taken
+
+
 def threads() -> None:
-    """The kernel at n = 100, M = 100,000, in wall time. This needs two idle cores."""
+    """The kernel at n = 100, M = 100,000, in wall time. This needs two idle cores.
+
+    The last column is what the two cores give to calls that do not wait for each other.
+    """
     data = _shots(qst.povms.local_sic(100), 100_000)
-    header("κ", "one thread, ms", "two, ms", "ratio")
-    for kappa in (2, 4):
-        job, times = _kernel(data, kappa), {1: [], 2: []}
-        for count in (1, 2) * 5:
-            torch.set_num_threads(count)
-            for _ in range(8):
-                start = time.perf_counter()
-                job()
-                times[count].append(time.perf_counter() - start)
-        torch.set_num_threads(1)
-        one, two = (statistics.median(taken) for taken in times.values())
-        row(kappa, 1e3 * one, 1e3 * two, one / two)
+    header("κ", "one thread, ms", "two, ms", "ratio", "two independent calls")
+    for kappa, rounds in ((2, 60), (4, 15)):
+        jobs, times = [_kernel(data, kappa) for _ in range(2)], []
+        with ThreadPoolExecutor(2) as pool:
+            for _ in range(rounds):
+                apart = 1 / sum(1 / taken for taken in pool.map(_wall, jobs))
+                times.append((_wall(jobs[0]), _wall(jobs[0], 2), apart))
+        one, two, apart = map(statistics.median, zip(*times, strict=True))
+        row(kappa, 1e3 * one, 1e3 * two, one / two, one / apart)
 
 
 def _long_chain(kappa: int) -> float:

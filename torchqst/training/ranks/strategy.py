@@ -4,6 +4,8 @@ import os
 import socket
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -60,6 +62,21 @@ def find_environment(devices: int, nodes: int) -> ClusterEnvironment:
     return environment
 
 
+@contextmanager
+def _polite_threads() -> Iterator[None]:
+    """On Linux, the threads that start meanwhile do not take the core of one that wakes them.
+
+    Gloo's listener otherwise does, and then spins on a lock which that thread holds. With a rank on
+    every core, that adds milliseconds to each sum.
+    """
+    with ExitStack() as stack:
+        with suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
+
+
 class RowSharding(BareDDP):
     """Every process holds the whole state; the solvers sum over rows through `ProcessGroup`.
 
@@ -82,7 +99,8 @@ class RowSharding(BareDDP):
             # Unless the launcher has bound this process to its own cores, torch takes them all.
             share = max(1, (os.cpu_count() or 1) // self.num_processes)
             torch.set_num_threads(min(threads_each(1), share))
-            return super().setup_distributed()
+            with _polite_threads():
+                return super().setup_distributed()
         self.set_world_ranks()
         if environment.store is None:
             self._meeting_place = tempfile.TemporaryDirectory(prefix="torchqst-")
@@ -92,12 +110,11 @@ class RowSharding(BareDDP):
         loopback = next((name for _, name in socket.if_nameindex() if name[:2] == "lo"), None)
         if loopback is not None:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
-        dist.init_process_group(
-            self.backend,
-            store=dist.FileStore(environment.store, self.world_size),
-            rank=self.global_rank,
-            world_size=self.world_size,
-        )
+        store = dist.FileStore(environment.store, self.world_size)
+        with _polite_threads():
+            dist.init_process_group(
+                self.backend, store=store, rank=self.global_rank, world_size=self.world_size
+            )
 
     def _start_followers(self, store: str) -> None:
         module = self.lightning_module
