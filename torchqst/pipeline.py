@@ -6,6 +6,7 @@ other two, saving what it has after each.
 
 import time
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,14 +22,14 @@ from torchqst.analysis.evidence import Evidence
 from torchqst.analysis.intervals.error_bars import FAILED, SPLITS, undetermined
 from torchqst.analysis.intervals.estimate import point_estimate
 from torchqst.analysis.quantities import Observables, Quantity, parse_observables
-from torchqst.analysis.target import check_target, on_chain
+from torchqst.analysis.target import DENSE_DIMENSION, check_target, on_chain
 from torchqst.correlations.ordering import THOROUGH, find_order, in_order
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
 from torchqst.progress import progress_bar
 from torchqst.result import Result
 from torchqst.solvers import MLE
-from torchqst.solvers.base import Fit, Method, Problem, Solver
+from torchqst.solvers.base import Fit, Method, Problem, Solver, kernel_threads
 from torchqst.solvers.initialization import GivenInit, TargetInit
 from torchqst.states.arrays import State
 from torchqst.tensor import MPO, PurifiedMPO
@@ -115,7 +116,14 @@ class Pipeline:
 
     def run(self) -> Result:
         solved = self.fit()
-        return self.estimate(self.check(solved), solved)
+        with self.analysis_threads():
+            return self.estimate(self.check(solved), solved)
+
+    def analysis_threads(self) -> AbstractContextManager[None]:
+        """Torch's threads gain on a short chain's dense matrices, but lose on small cores."""
+        data = self.problem.data
+        is_long = data.d ** min(data.n, 64) > DENSE_DIMENSION
+        return kernel_threads(data, self.problem.device) if is_long else nullcontext()
 
     def fit(self) -> Solved:
         """Run the solver to its end."""
@@ -134,8 +142,9 @@ class Pipeline:
 
     def solved(self, solver: Solver, history: list[dict[str, float]], seconds: float) -> Solved:
         """The solver's fit, with the sites under their own numbers again."""
-        fit, order = solver.fit(), self.order
-        purification, noise = fit.purification, fit.noise
+        with solver.threads():
+            fit = solver.fit()
+        purification, noise, order = fit.purification, fit.noise, self.order
         if noise is not None:
             rates = [noise.error_rates[place] for place in np.argsort(order)]
             pure = PurifiedMPO(noise.pure_state.cores, order=order)
