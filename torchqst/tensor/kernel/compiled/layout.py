@@ -17,7 +17,7 @@ from torchqst.threads import in_threads
 
 # Slabs depend on the problem alone, and their gradients are added in order. So the result is the
 # same for any number of threads. Larger slabs share more work, and smaller ones fit the cache.
-_SLAB_ROWS, _LEAST_SLAB_ROWS = 2**15, 2**8
+_SLAB_ROWS, _LEAST_SLAB_ROWS, _LONG_CHAIN = 2**15, 2**8, 64
 # A slab's rows times the sum of the widths. About a third of that many entries are kept.
 _SLAB_ENTRIES = 2**27
 # Above either of these there are at least two slabs.
@@ -124,10 +124,7 @@ class CompiledLayout:
 
     def _new_plan(self, packing: Packing) -> _Plan:
         total, size = self._columns.shape[1], self._shape[1]
-        widths = int(packing.widths.sum())
-        most = min(_SLAB_ROWS, max(_LEAST_SLAB_ROWS, _SLAB_ENTRIES // widths))
-        whole = min(most, _SPLIT_ROWS, max(_LEAST_SLAB_ROWS, _SPLIT_ENTRIES // widths))
-        slabs = 1 if total <= whole else 2 * -(-total // (2 * most))
+        slabs = _count_slabs(total, packing.widths)
         settings = min(self._settings, self._settings / slabs + 1)
         nodes = expected_nodes(total // slabs, self._effects, self._outcomes, settings)
         cuts = plan_blocks(packing, size, total // slabs, nodes)
@@ -150,6 +147,15 @@ class CompiledLayout:
         tries = known[0] if known else in_threads(prepare, range(slabs))
         plan.programs = [Program(slab, plan.cuts, packing, size) for slab in tries]
         return plan
+
+
+def _count_slabs(rows: int, widths: np.ndarray) -> int:
+    entries = int(widths.sum())
+    # The rows of a long, narrow chain share little: its tables are small, and its ends short.
+    most = _SLAB_ROWS // 2 if len(widths) > _LONG_CHAIN and widths.max() == 4 else _SLAB_ROWS
+    most = min(most, max(_LEAST_SLAB_ROWS, _SLAB_ENTRIES // entries))
+    whole = min(most, _SPLIT_ROWS, max(_LEAST_SLAB_ROWS, _SPLIT_ENTRIES // entries))
+    return 1 if rows <= whole else 2 * -(-rows // (2 * most))
 
 
 def _array(tensor: Tensor) -> np.ndarray:
