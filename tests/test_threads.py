@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -108,6 +109,13 @@ def test_a_thread_that_starts_during_a_fit_and_outlasts_it_leaves_torch_as_it_wa
     leave.set()
     thread.join()
     assert [*seen, torch.get_num_threads()] == [3, 3]
+
+
+def test_the_caller_works_alone_if_no_helper_can_start(monkeypatch):
+    pool = ThreadPoolExecutor(1)
+    pool.shutdown()
+    monkeypatch.setattr("torchqst.threads._pool", lambda *_: pool)
+    squares()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")

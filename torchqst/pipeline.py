@@ -131,7 +131,7 @@ class Pipeline:
         monitor = None if target is None else ErrorMonitor(target.to(self.problem.device))
         started = time.perf_counter()
         solver = self.method.start(self.problem)
-        with solver.threads(), progress_bar(self.progress, unit=" epochs") as bar:
+        with solver.thread_context(), progress_bar(self.progress, unit=" epochs") as bar:
             while not solver.done:
                 stage = solver.stage
                 bar.set_description(stage.label, refresh=False)
@@ -142,7 +142,7 @@ class Pipeline:
 
     def solved(self, solver: Solver, history: list[dict[str, float]], seconds: float) -> Solved:
         """The solver's fit, with the sites under their own numbers again."""
-        with solver.threads():
+        with solver.thread_context():
             fit = solver.fit()
         purification, noise, order = fit.purification, fit.noise, self.order
         if noise is not None:

@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, lru_cache, partial
 from operator import length_hint
 from typing import Generic, TypeVar
@@ -134,7 +134,8 @@ def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
             unclaimed.append(tasks[-1])
             helpers = [helper for helper in helpers if not helper.done()]
             if len(helpers) < threads - 1:
-                helpers.append(pool.submit(_help, unclaimed))
+                with suppress(RuntimeError):  # the main thread has ended, or no more may start
+                    helpers.append(pool.submit(_help, unclaimed))
             # Only a few results wait at a time, which bounds their memory.
             if len(tasks) > 2 * threads:
                 yield first()

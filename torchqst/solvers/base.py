@@ -164,12 +164,12 @@ class Solver(ABC):
             self._advance()
         return metrics
 
-    def threads(self) -> AbstractContextManager[None]:
+    def thread_context(self) -> AbstractContextManager[None]:
         """The context in which it runs. By default torch keeps its threads."""
         return nullcontext()
 
     def run_epoch(self) -> dict[str, float]:
-        with self.threads():
+        with self.thread_context():
             for batch in self.batches():
                 self.step(batch)
             return self.end_epoch()

@@ -162,7 +162,7 @@ class TomographyModule(lightning.LightningModule):
         self._agree_to_stop()
 
     def training_step(self, step: Step, batch_index: int) -> None:
-        with self.solver.threads():
+        with self.solver.thread_context():
             self.solver.step(step.batch)
             self._steps += 1
             internals.count_step(self)

@@ -68,10 +68,10 @@ class DescentSolver(Solver):
         self.chosen: Descent | None = None
         self.capped = False
 
-    def threads(self) -> AbstractContextManager[None]:
+    def thread_context(self) -> AbstractContextManager[None]:
         problem = self.problem
         if self.options.projection == "exact" or (problem.max_bond or 0) > _SMALL_BOND:
-            return super().threads()
+            return super().thread_context()
         return kernel_threads(problem.data, problem.device)
 
     def plan(self) -> Iterator[Descent]:

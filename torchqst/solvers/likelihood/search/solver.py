@@ -49,7 +49,7 @@ class Search(Solver):
     def stage(self) -> Stage:
         return self.progress.fits.get("final") or super().stage
 
-    def threads(self) -> AbstractContextManager[None]:
+    def thread_context(self) -> AbstractContextManager[None]:
         return kernel_threads(self.problem.data, self.problem.device)
 
     def _is_late(self) -> bool:
