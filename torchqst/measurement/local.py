@@ -23,6 +23,8 @@ from torchqst.threads import in_threads
 _TOLERANCE = 1e-5
 # Up to this many rows, rounding their sum as a train is cheaper than the Gram matrices.
 _ROUNDED_ROWS = 48
+# The sites whose codes are transposed at a time.
+_STRIP = 16
 
 
 class LocalPOVM(POVM):
@@ -104,11 +106,15 @@ class LocalPOVM(POVM):
         frequencies = counts / counts.sum()
         vectors = self.vectors.reshape(self.n, -1, self.d**2)
         codes = self.codes(setting, outcomes)
-        columns = transposed(codes, codes.dtype)
-        seen = list(in_threads(lambda c: np.bincount(c, frequencies, vectors.shape[1]), columns))
+
+        def tally(first: int) -> list[np.ndarray]:
+            columns = transposed(codes[:, first : first + _STRIP], codes.dtype)
+            return [np.bincount(column, frequencies, vectors.shape[1]) for column in columns]
+
+        seen = np.concatenate(list(in_threads(tally, range(0, self.n, _STRIP))))
         frames = self._mean_frames(np.bincount(setting, frequencies, self.settings))
         inverses = np.linalg.pinv(frames, rcond=1e-10, hermitian=True)
-        return from_coefficients(np.einsum("jab,jeb,je->ja", inverses, vectors, np.stack(seen)))
+        return from_coefficients(np.einsum("jab,jeb,je->ja", inverses, vectors, seen))
 
     @cached_property
     def _site_frames(self) -> np.ndarray:

@@ -67,8 +67,8 @@ class Refits:
             #: The fits to the parts of each split, one after the other.
             self.partial: list[Tensor] = []
             for split in range(rounds):
-                parts = divide(data, self.parts, stream(seed, "parts", split))
-                for x in wide.refit_each(parts, self.centre):
+                rng = stream(seed, "parts", split)
+                for x in wide.refit_each(divide(data, self.parts, rng), self.centre):
                     self.partial.append(x)
                     bar.update()
             #: The fit to a simulation of the experiment on `own`, if it came out too pure.
