@@ -24,7 +24,7 @@ def row_keys(povm: POVM, setting: np.ndarray, outcomes: np.ndarray) -> np.ndarra
         for column in outcomes.T:
             keys = keys * povm.base + column
         return keys
-    digits = outcomes.astype(np.min_scalar_type(povm.base - 1).newbyteorder(">"), order="C")
+    digits = np.ascontiguousarray(outcomes, np.min_scalar_type(povm.base - 1).newbyteorder(">"))
     joined = np.hstack([setting.astype(">u4")[:, None].view(np.uint8), digits.view(np.uint8)])
     return joined.view(f"S{joined.shape[1]}")[:, 0]
 
