@@ -71,8 +71,12 @@ class Samples:
         moves = ((self.extremes - self.centre) * self.shares[:, None])[self.is_limit == limits]
         return self.centre + np.stack([moves.min(0, initial=0), moves.max(0, initial=0)])
 
-    def interval(self, *, multiplicative: bool = False) -> np.ndarray:
-        """The ends (2, k), before any bounds."""
+    def interval(self, *, multiplicative: bool = False, cautious: bool = False) -> np.ndarray:
+        """The ends (2, k), before any bounds.
+
+        `cautious` allows for the noise of the parts' bias, as for the replica's. Long Pauli strings
+        need that; fidelities and purities reach their coverage without it.
+        """
         scale = _log if multiplicative else np.asarray
         centre, partial = scale(self.centre), scale(self.partial)
         splits, parts, _ = partial.shape
@@ -82,6 +86,8 @@ class Samples:
         # It also has √m times a bias that comes from positivity, and m times a smooth one. A bias
         # that has stopped growing does not show, so the wide fit itself stays within the interval.
         of_parts = (partial.mean((0, 1)) - centre) / (math.sqrt(parts) - 1)
+        if cautious:
+            of_parts += np.sign(of_parts) * (math.sqrt(2) - 1) * noise
         # Where errors are rare, a fit explains some away. The parts hide that bias under the other,
         # but the replica shows it. It is doubled, since the replica's state has too few errors
         # already, and the replica's own shot noise makes the whole √2 times as large.

@@ -158,7 +158,7 @@ class Uncertainty:
         ends = (
             np.array([[-np.inf], [np.inf]])
             if self.refits is None
-            else Samples.of(flat, self.refits, self.pushed).interval()
+            else Samples.of(flat, self.refits, self.pushed).interval(cautious=True)
         )
         low, high = (
             np.ascontiguousarray(end).view(value.dtype).reshape(value.shape)[()]
@@ -250,7 +250,7 @@ def _from_samples(samples: Samples, quantity: Quantity, estimate: Estimate) -> E
         ends = samples.interval(multiplicative=True)
     else:
         undetermined = high - low > (quantity.bounds[1] - quantity.bounds[0]) / 3
-        ends = np.array(quantity.bounds) if undetermined else samples.interval()
+        ends = np.array(quantity.bounds) if undetermined else samples.interval(cautious=True)
     return replace(
         estimate, interval=close(ends, estimate.value, quantity.bounds), undetermined=undetermined
     )
