@@ -116,10 +116,9 @@ class Pipeline:
 
     def run(self) -> Result:
         solved = self.fit()
-        with self.analysis_threads():
-            return self.estimate(self.check(solved), solved)
+        return self.estimate(self.check(solved), solved)
 
-    def analysis_threads(self) -> AbstractContextManager[None]:
+    def _analysis_threads(self) -> AbstractContextManager[None]:
         """Torch's threads gain on a short chain's dense matrices, but lose on small cores."""
         data = self.problem.data
         is_long = data.d ** min(data.n, 64) > DENSE_DIMENSION
@@ -159,6 +158,10 @@ class Pipeline:
 
     def check(self, solved: Solved) -> Result:
         """The fit beside the counts and the target, with its warnings but no error bars."""
+        with self._analysis_threads():
+            return self._checked(solved)
+
+    def _checked(self, solved: Solved) -> Result:
         started, problem, fit = time.perf_counter(), self.problem, solved.fit
         test = goodness_of_fit(fit, problem.data, self.order, problem.seed)
         found = [*self.notices, *diagnose(problem, fit, test)]
@@ -204,7 +207,8 @@ class Pipeline:
             return _without_intervals(result, f"they need at least {_FEWEST_SHOTS} shots.")
         started = time.perf_counter()
         try:
-            result = self._with_intervals(result, solved)
+            with self._analysis_threads():
+                result = self._with_intervals(result, solved)
         except DivergenceError as error:
             return _without_intervals(result, f"a refit failed: {error}")
         return replace(

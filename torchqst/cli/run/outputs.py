@@ -49,12 +49,10 @@ def write_outputs(
     solved = pipeline.solved(module.solver, module.history, module.seconds)
     io.save_state(directory / "state.npz", solved.fit.state, solved.fit.purification)
     pipeline = replace(pipeline, problem=module.problem)  # on the trainer's device
-    with pipeline.analysis_threads():
-        result = pipeline.check(solved)
+    result = pipeline.check(solved)
     try:
         if module.solver.done:
-            with pipeline.analysis_threads():
-                result = pipeline.estimate(result, solved)
+            result = pipeline.estimate(result, solved)
     finally:
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
         result = replace(result, provenance=module.provenance)
