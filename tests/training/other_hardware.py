@@ -6,6 +6,7 @@ import lightning
 import torch
 
 from torchqst.solvers.likelihood import lbfgs
+from torchqst.solvers.likelihood.models import on_host
 from torchqst.tensor import linalg
 
 
@@ -17,11 +18,20 @@ def one_ulp_up(function):
     return nudged
 
 
+def with_nudged_rows(orthonormalize):
+    def nudged(rows, *others):
+        orthonormalize(rows, *others)
+        rows *= 1 + torch.finfo(torch.float64).eps
+
+    return nudged
+
+
 class OtherHardware(lightning.Callback):
     def on_fit_start(self, trainer, module):
         if trainer.global_rank:
             lbfgs._direction = one_ulp_up(lbfgs._direction)
             linalg.orthonormal_rows = one_ulp_up(linalg.orthonormal_rows)
+            on_host.orthonormalize = with_nudged_rows(on_host.orthonormalize)
 
     def on_train_epoch_end(self, trainer, module):
         with open(f"parameters{trainer.global_rank}", "ab") as file:
