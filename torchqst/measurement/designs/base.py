@@ -11,8 +11,9 @@ from torch import Tensor
 from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.measurement.base import POVM
+from torchqst.measurement.designs import dense_tensors
 from torchqst.randomness import stream
-from torchqst.tensor import MPO, dense_tensors, trains
+from torchqst.tensor import MPO, trains
 from torchqst.tensor.trains import Train
 
 MAX_DIMENSION = 1024
