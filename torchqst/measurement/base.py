@@ -19,7 +19,11 @@ from torchqst.tensor.trains import Train
 
 
 class Rows(Protocol):
-    """The effects A_k of some rows, on a device."""
+    """The effects A_k of some rows, on a device.
+
+    Where `torchqst.tensor.derivatives.is_differentiated` holds for the cores, `values` and
+    `log_values` must be differentiable, or raise.
+    """
 
     def values(self, cores: Tensor) -> Tensor:
         """⟨A_k, ρ⟩ for each row, in float64, from a stacked train."""

@@ -32,6 +32,7 @@ def gell_mann(d: int) -> np.ndarray:
 
 
 @cache
+@torch.inference_mode(False)  # Autograd could not use a tensor that was made in inference mode.
 def hermitian_basis(d: int, device: torch.device) -> Tensor:
     return torch.from_numpy(gell_mann(d)).to(device)
 

@@ -26,6 +26,7 @@ from torchqst.pauli_sum import PauliSum
 from torchqst.tensor import trains
 from torchqst.tensor.basis import PAULI, hermitian_basis
 from torchqst.tensor.canonical import rearranged
+from torchqst.tensor.derivatives import is_differentiated, refuse
 from torchqst.tensor.trains import Train
 
 Array: TypeAlias = Tensor | np.ndarray
@@ -76,9 +77,11 @@ def check_order(order: Iterable[int] | None, n: int) -> list[int]:
 def rearrange(cores: Sequence[Tensor], old: list[int], new: list[int]) -> list[Tensor]:
     """Four-legged cores that hold the sites `old`, as cores that hold the sites `new`."""
     place = np.argsort(new)
-    flat = rearranged([core.flatten(1, 2).cpu().numpy() for core in cores], place[old].tolist())
+    arrays = [core.flatten(1, 2).numpy(force=True) for core in cores]
+    flat = rearranged(arrays, place[old].tolist())
+    reason = "reordering a chain has no derivative. Build the state in the order that is needed."
     d, device = cores[0].shape[1], cores[0].device
-    return [as_complex(core, device).unflatten(1, (d, -1)) for core in flat]
+    return [refuse(as_complex(core, device).unflatten(1, (d, -1)), reason, *cores) for core in flat]
 
 
 def check_same_sites(a: Any, b: Any) -> None:
@@ -202,6 +205,9 @@ class MPO:
     def to_train(self) -> Train:
         """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed.
 
+        Cores that are being differentiated give twice their bonds: what is not needed at this
+        point may be needed next to it.
+
         Returns:
             One tensor for each place in the chain.
 
@@ -220,9 +226,11 @@ class MPO:
             are_real.append(sizes[:, 1] <= EXACT * sizes[:, 0])
             return found.real.contiguous()
 
-        real = trains.map_cores(real_part, self.cores)
-        if torch.cat(are_real).all():
-            return real
+        may_shrink = not is_differentiated(*self.cores)
+        if may_shrink:
+            real = trains.map_cores(real_part, self.cores)
+            if torch.cat(are_real).all():
+                return real
         cores = trains.map_cores(in_basis, self.cores)
         # x + iy acts as the real matrix [[x, y], [-y, x]], whose top left entry is the real part.
         doubled = [
@@ -231,7 +239,7 @@ class MPO:
         ]
         doubled[0] = doubled[0][:1]
         doubled[-1] = doubled[-1][:, :, :1]
-        return trains.round_train(doubled, None, 10 * EXACT)[0]
+        return trains.round_train(doubled, None, 10 * EXACT)[0] if may_shrink else doubled
 
     @property
     def n(self) -> int:
@@ -439,7 +447,7 @@ class MPO:
                 carry = torch.eye(core.shape[3], dtype=core.dtype, device=core.device)
             else:
                 carry = carry @ torch.einsum("aiib->ab", core)
-                size = carry.norm().clamp_min(1e-300)
+                size = trains.size_of(carry)
                 carry, log_scale = carry / size, log_scale + size.log()
         cores[-1] = cores[-1] @ carry
         order = np.argsort(np.argsort([site for site in self.order if site in kept]))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchqst import devices
 from torchqst.errors import InputError
 from torchqst.tensor import linalg, trains
+from torchqst.tensor.derivatives import is_variable
 from torchqst.tensor.trains import Train
 
 MAX_SUFFIXES = 30_000
@@ -82,9 +83,10 @@ class ProductSum:
             )
         merged = of_rows.new_zeros(count, len(of_rows)).index_add_(0, suffix, of_rows.T)
         cached = sum(gram.numel() for gram in self._grams.values())
-        if site not in self._grams and cached + count**2 <= _CACHED_ENTRIES:
+        may_keep = cached + count**2 <= _CACHED_ENTRIES and not is_variable(self._vectors)
+        if site not in self._grams and may_keep:
             self._grams[site] = self._gram(site, example, example)
-        if site in self._grams:
+        if site in self._grams and not is_variable(self._vectors):
             return merged.T @ (self._grams[site] @ merged)
         entries = _CHUNK_ENTRIES * min(devices.chunk_factor(merged.device), 16)
         parts = example.split(max(1, entries // count))

@@ -18,6 +18,7 @@ import torch
 
 from torchqst.errors import InputError
 from torchqst.tensor import trains
+from torchqst.tensor.derivatives import is_differentiated
 from torchqst.tensor.doubling import double
 from torchqst.tensor.mpo import (
     EXACT,
@@ -164,6 +165,11 @@ class PurifiedMPO:
             >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).to_mpo()
             MPO(n=2, d=2, max_bond=4)
         """
-        state = MPO.from_train(trains.map_cores(double, self.normalize().cores))
+        if is_differentiated(*self.cores):
+            # Unlike the QR of `normalize`, this is smooth where a bond is not fully used.
+            train = trains.unit_trace(trains.map_cores(double, self.cores))
+        else:
+            train = trains.map_cores(double, self.normalize().cores)
+        state = MPO.from_train(train)
         state.order = self.order
         return state

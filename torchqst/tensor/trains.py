@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchqst.tensor import linalg
+from torchqst.tensor.derivatives import is_differentiated
 
 Train: TypeAlias = list[Tensor]
 
@@ -86,16 +87,26 @@ def add(terms: Sequence[Train]) -> Train:
     return [*cores, torch.cat([term[-1] for term in terms], dim=0)]
 
 
+def size_of(tensor: Tensor) -> Tensor:
+    """What a sweep divides its running `tensor` by, and puts back as a logarithm: its norm."""
+    if is_differentiated(tensor):
+        # Zero has a derivative too, which would be lost in the underflow of a tiny scale.
+        tensor = tensor + ~tensor.any()
+    return torch.linalg.vector_norm(tensor).clamp_min(_TINY)
+
+
 def log_inner(a: Train, b: Train) -> tuple[Tensor, Tensor]:
     """⟨a, b⟩ as (phase, log of the modulus). The phase is 0 where the product is."""
-    if all(x.is_cpu and not x.requires_grad and x.numel() < _SMALL_CORE for x in (*a, *b)):
+    if not is_differentiated(*a, *b) and all(
+        x.is_cpu and x.numel() < _SMALL_CORE for x in (*a, *b)
+    ):
         return _log_inner_on_host(a, b)
     environment = a[0].new_ones(1, 1)
     sizes = []
     for x, y in zip(a, b, strict=True):
         half = (environment @ y.flatten(1)).view(-1, y.shape[2])
         environment = x.flatten(0, 1).mH @ half
-        sizes.append(torch.linalg.vector_norm(environment).clamp_min(_TINY))
+        sizes.append(size_of(environment))
         environment = environment / sizes[-1]
     return environment[0, 0], torch.stack(sizes).log().sum()
 

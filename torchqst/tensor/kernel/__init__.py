@@ -4,8 +4,9 @@ Row i is the product ⊗_j vectors[j, codes[i, j]]. Against a stacked real train
 
     e₀ᵀ · Π_j (vectors[j, codes[i, j]] · cores[j]) · e₀.
 
-On the CPU a compiled layout computes that. For CUDA and for tiny problems there are two in plain
-PyTorch, with no loop over rows, and `Kernel` takes the cheaper.
+On the CPU a compiled layout computes that. For CUDA and for tiny problems there are two in
+PyTorch, with no loop over rows, and `Kernel` takes the cheaper. Autograd cannot follow these
+three, so a fourth serves where a derivative is asked for.
 """
 
 from torchqst.tensor.kernel.dispatch import Kernel

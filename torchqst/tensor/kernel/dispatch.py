@@ -7,8 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from torchqst import devices
+from torchqst.tensor.derivatives import is_differentiated, is_variable
 from torchqst.tensor.kernel.gather import TINY
 from torchqst.tensor.kernel.layout import Layout
+from torchqst.tensor.kernel.plain import PlainLayout
 from torchqst.tensor.kernel.tables import TableLayout
 from torchqst.tensor.kernel.trees import TreeLayout, chunk_rows
 from torchqst.threads import in_threads
@@ -65,6 +67,9 @@ class Kernel:
     Trains are stacked (n, bond, d², bond). The arithmetic has their dtype, and sums over rows are
     float64. `outcomes` is the number of outcomes a site, whose inverse is the size of a typical
     factor of a probability. With `settings`, it bounds the distinct prefixes of the rows.
+
+    Every result can be differentiated with respect to the trains, the weights and `vectors`, in the
+    slower `PlainLayout`. Detach them where no derivative is needed.
     """
 
     def __init__(self, codes: np.ndarray, vectors: Tensor, outcomes: int, settings: int) -> None:
@@ -85,7 +90,8 @@ class Kernel:
                 raise ValueError(f"codes must index the {effects} effects of {len(vectors)} sites.")
             columns = transposed(codes, np.min_scalar_type(effects - 1))
             self.codes = columns.T
-            self._compiled = CompiledLayout(columns, self._scaled, outcomes, settings)
+            if not is_variable(vectors):
+                self._compiled = CompiledLayout(columns, self._scaled, outcomes, settings)
 
     def values(self, cores: Tensor) -> Tensor:
         """Each row's value."""
@@ -98,15 +104,18 @@ class Kernel:
 
     def adjoint(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
         """For each site, Σ weights·rows contracted with `left` before it and `right` after it."""
-        layout = self._layout(left)
+        layout = self._layout(left, right, weights)
         return layout.adjoint(left / self._gain, right / self._gain, weights, False)[0] / self._gain
 
     def log_likelihood(self, cores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Σ weights·ln(value), and its gradient with respect to the cores."""
-        gradient, total = self._layout(cores).adjoint(cores, cores, weights, True, self._log_gain)
+        layout = self._layout(cores, weights)
+        gradient, total = layout.adjoint(cores, cores, weights, True, self._log_gain)
         return total, gradient
 
-    def _layout(self, cores: Tensor) -> Layout:
+    def _layout(self, cores: Tensor, *others: Tensor) -> Layout:
+        if is_differentiated(cores, *others) or is_variable(self.vectors):
+            return PlainLayout(self.codes, self.vectors * self._gain)
         if self._compiled is not None:
             return self._compiled
         bond = cores.shape[1]
