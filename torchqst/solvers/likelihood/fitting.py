@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchqst.solvers.base import Stage
@@ -105,8 +104,7 @@ class LikelihoodFit(Stage):
         return super().state_dict() | {"size": size, "shots": self.likelihood.data.shots}
 
     def train(self) -> Tensor:
-        with torch.no_grad():
-            return self.model.train(self.x, self.likelihood.dtype)
+        return self.model.train(self.x, self.likelihood.dtype)
 
     def chain(self) -> Chain:
         return self.model.chain(self.x)

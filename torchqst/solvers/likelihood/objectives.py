@@ -11,6 +11,7 @@ from torchqst.measurement import Counts
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.lbfgs import Function
 from torchqst.solvers.likelihood.models.model import Model
+from torchqst.tensor.derivatives import is_differentiated, refuse
 
 # With more shots a row than this, float32 would limit the fit, and float64 costs little.
 _SINGLE_PRECISION_SHOTS = 100
@@ -26,7 +27,15 @@ class Objective(Protocol):
     dtype: torch.dtype
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
-        """This process's share of the loss, and of its gradient with respect to `train`."""
+        """This process's share of the loss, and of its gradient with respect to `train`.
+
+        Both can be differentiated with respect to `train`.
+        """
+
+
+def _differentiably(term: Term, train: Tensor) -> tuple[Tensor, Tensor]:
+    gradient, value = torch.func.grad_and_value(term)(train)
+    return value, gradient
 
 
 class Likelihood:
@@ -44,7 +53,11 @@ class Likelihood:
         )
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
-        total, slope = self.rows.log_likelihood(train.to(self.dtype), self.frequencies)
+        train = train.to(self.dtype)
+        if is_differentiated(train):
+            # Rows may write their gradient out in a way that autograd cannot follow.
+            return _differentiably(lambda at: -self.frequencies @ self.rows.log_values(at), train)
+        total, slope = self.rows.log_likelihood(train, self.frequencies)
         return -total, -slope
 
     def value(self, train: Tensor) -> float:
@@ -68,10 +81,15 @@ class Plain:
     dtype: torch.dtype = torch.float64
 
     def __call__(self, train: Tensor) -> tuple[Tensor, Tensor]:
+        if is_differentiated(train):
+            return _differentiably(self._share, train)
         with torch.enable_grad():
             train = train.detach().requires_grad_()
-            value = self.term(train) * (self.weight / self.group.size)
+            value = self._share(train)
             return value.detach(), torch.autograd.grad(value, train)[0]
+
+    def _share(self, train: Tensor) -> Tensor:
+        return self.term(train) * (self.weight / self.group.size)
 
 
 class Penalized:
@@ -88,11 +106,15 @@ class Penalized:
 
 def on_parameters(model: Model, objective: Objective) -> Function:
     """The objective and its gradient as a function of the model's parameters."""
+    reason = (
+        "on_parameters gives plain numbers. Differentiate objective(model.train(x))[0] instead."
+    )
 
     def function(x: Tensor) -> tuple[float, Tensor]:
-        train, back = model.linearized(x, objective.dtype)
+        is_followed = is_differentiated(x)
+        train, back = model.linearized(x.detach() if is_followed else x, objective.dtype)
         value, slope = objective(train)
         both = objective.group.sum(torch.cat([back(slope), value[None]]))
-        return float(both[-1]), both[:-1]
+        return float(both[-1]), refuse(both[:-1], reason, x) if is_followed else both[:-1]
 
     return function

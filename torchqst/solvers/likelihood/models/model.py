@@ -17,6 +17,7 @@ from torchqst.solvers.likelihood.models.noise import (
 from torchqst.solvers.likelihood.models.purification import Isometries
 from torchqst.solvers.likelihood.models.size import Size
 from torchqst.tensor import MPO, PurifiedMPO, trains
+from torchqst.tensor.derivatives import is_differentiated, refuse
 from torchqst.tensor.doubling import double, shell_order
 from torchqst.tensor.native import COMPILED_SITES
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 #: The depolarising rate from which a fit starts, where nothing is known of the noise.
 FIRST_RATE = 0.03
+
+_NOT_DIFFERENTIABLE = "Model.linearized gives plain numbers. Differentiate Model.train instead."
 
 
 @dataclass(frozen=True)
@@ -101,15 +104,30 @@ class Model:
         return folded.view(n, kappa, d, -1, kappa)
 
     def train(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """The state as a stacked real train."""
-        if self._on_host is None:
+        """The state as a stacked real train, differentiably."""
+        if self._on_host is None or is_differentiated(x):
             return double(self.cores(x)).to(dtype)
-        return self.linearized(x, dtype)[0]
+        return self._linearized(x, dtype)[0]
 
     def linearized(
         self, x: Tensor, dtype: torch.dtype
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The `train`, and the map that takes a gradient back from it to `x`."""
+        """The `train`, and the map that takes a gradient back from it to `x`.
+
+        This is the fast way for a fit. A derivative of either result raises.
+        """
+        train, back = self._linearized(x, dtype)
+
+        def guarded(slope: Tensor) -> Tensor:
+            if is_differentiated(x, slope):
+                return refuse(back(slope.detach()), _NOT_DIFFERENTIABLE, x, slope)
+            return back(slope)
+
+        return refuse(train, _NOT_DIFFERENTIABLE, x), guarded
+
+    def _linearized(
+        self, x: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         if self._on_host is not None:
             kind = np.float32 if dtype == torch.float32 else np.float64
             array, back = self._on_host(x.numpy(force=True), kind)
