@@ -36,6 +36,15 @@ def save_state(
         >>> qst.load_state("w.npz")
         MPO(n=5, d=2, max_bond=4)
     """
+    content = state_bytes(path, state, purification)
+    with atomic_write(Path(path).expanduser()) as file:
+        file.write(content)
+
+
+def state_bytes(
+    path: FilePath, state: MPO | PurifiedMPO, purification: PurifiedMPO | None = None
+) -> bytes:
+    """What `save_state` writes to `path`."""
     chains = {"core" if isinstance(state, MPO) else "purification": state.cores}
     if purification is not None:
         _check_match(purification, state.n, state.d)
@@ -49,8 +58,7 @@ def save_state(
         arrays = {"format_version": np.array(FORMAT_VERSION), "order": np.array(state.order)}
     for prefix, cores in chains.items():
         arrays |= {f"{prefix}_{site}": core for site, core in enumerate(as_arrays(cores))}
-    with atomic_write(Path(path).expanduser()) as file:
-        file.write(npz_bytes(arrays, compress=False))
+    return npz_bytes(arrays, compress=False)
 
 
 def as_arrays(cores: Sequence[Tensor]) -> list[np.ndarray]:

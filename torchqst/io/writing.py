@@ -5,12 +5,15 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
 from torchqst.io.formats import csv_counts, json_counts, npz_counts, text_shots
 from torchqst.io.record import is_pauli
 from torchqst.io.source import FilePath, check_readable, naming, suffixes
-from torchqst.measurement import POVM, Counts
+from torchqst.measurement import POVM, Counts, povms
+from torchqst.measurement.base import SiteEffects
 
 _WRITERS: dict[str, Callable[[Counts], bytes]] = {
     ".csv": csv_counts.dump,
@@ -47,13 +50,31 @@ def check_writable(path: FilePath, povm: POVM) -> None:
             raise InputError(f"{suffix} cannot describe this measurement, {povm.name}. Use .npz.")
         elif povm.width == 1 and povm.base > 10:
             raise InputError(f"in {suffix}, one outcome above 9 would read as two sites. Use .npz.")
+        if povm.local is not None and (lost := _lost(povm.local)):
+            raise InputError(
+                f"{suffix} cannot hold {lost}, so the file would be read back as another "
+                "measurement. Use .npz."
+            )
+
+
+def _lost(povm: SiteEffects) -> str:
+    """What a file of Pauli letters or bare outcomes would not say, and a reader not ask for."""
+    if povm.calibration is not None or "with readout error" in povm.name:
+        return "the readout calibration"
+    if povm.labels in (povms.PAULI_LABELS, povms.PAULI_LABELS + "I"):
+        ideal = povms.from_bases(list(povm.labels)).effects
+        if povm.effects.shape[1:] != ideal.shape[1:] or not np.allclose(
+            povm.effects, ideal, rtol=0, atol=1e-12
+        ):
+            return "effects that differ from those of ideal Pauli bases"
+    return ""
 
 
 def write_measurements(path: FilePath, data: Counts) -> None:
     """Write `data` in the format of the suffix: .csv, .txt, .json or .npz, then .gz if wanted.
 
-    Only .npz stores the effects. The others hold Pauli letters or bare outcomes, as a lab's file
-    does, so reading them back takes the same `povm` and `readout` as that would.
+    Only .npz stores the effects. The others hold the letters of ideal Pauli bases, or bare outcomes
+    that are read back with `povm=`. They refuse any other measurement, and one with readout error.
 
     Args:
         path: The file.
@@ -64,12 +85,16 @@ def write_measurements(path: FilePath, data: Counts) -> None:
         >>> qst.read_measurements("w.csv").shots
         900
     """
+    content = measurement_bytes(path, data)
+    with atomic_write(Path(path).expanduser()) as file:
+        file.write(content)
+
+
+def measurement_bytes(path: FilePath, data: Counts) -> bytes:
+    """What `write_measurements` writes to `path`."""
     check_writable(path, data.povm)
     endings = suffixes(path)
     with naming(path):
         content = _WRITERS[endings[0]](data)
         check_readable(len(content))
-    if endings[-1] == ".gz":
-        content = gzip.compress(content, compresslevel=3, mtime=0)
-    with atomic_write(Path(path).expanduser()) as file:
-        file.write(content)
+    return gzip.compress(content, compresslevel=3, mtime=0) if endings[-1] == ".gz" else content

@@ -121,7 +121,9 @@ def test_unmeasured_sites_with_readout_error(tmp_path, suffix):
     povm = fold_readout(qst.povms.from_bases(strings("XYZI")[:-1]), CONFUSION)
     data, path = qst.simulate(STATE, povm, 300_000), tmp_path / f"a{suffix}"
     assert {outcome for basis, outcome in tally(data) if basis == "IX"} == {"00", "01"}
-    qst.write_measurements(path, data)
+    ideal = qst.povms.from_bases(povm.choices)
+    raw = qst.Counts(ideal, data.outcomes, data.counts, setting=data.setting)
+    qst.write_measurements(path, data if suffix == ".npz" else raw)
     read = qst.read_measurements(path, readout=None if suffix == ".npz" else CONFUSION)
     assert tally(read) == tally(data) and np.allclose(read.povm.effects, povm.effects)
     if suffix == ".csv":

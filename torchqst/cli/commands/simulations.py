@@ -2,13 +2,19 @@
 
 import os
 import shlex
+from pathlib import Path
 
 from torchqst import io, validate
 from torchqst.cli.config import Config, make_experiment, resolve_job
 from torchqst.cli.extensions import make_importable
 from torchqst.cli.hydra.command import Command
+from torchqst.cli.inputs import with_readout
 from torchqst.errors import InputError
-from torchqst.measurement import POVM, simulate
+from torchqst.io.atomic import write_together
+from torchqst.io.source import suffixes
+from torchqst.io.state import state_bytes
+from torchqst.io.writing import measurement_bytes
+from torchqst.measurement import POVM, Counts, simulate
 
 
 def simulate_all(command: Command) -> None:
@@ -42,16 +48,21 @@ def _check_outputs(configs: list[Config]) -> None:
 
 def _simulate(config: Config, povm_name: str) -> str:
     out, state_out = str(config["out"]), config["state_out"]
-    state, povm = make_experiment(config)
-    io.check_writable(out, povm)
-    data = simulate(state, povm, config["shots"], seed=config["seed"])
+    state, ideal = make_experiment(config | {"readout": {"path": None}})
+    povm = with_readout(ideal, config["readout"])
+    # As in a lab, a table holds the raw counts, and the command that fits it names the calibration.
+    is_table = ".npz" not in suffixes(out)
+    io.check_writable(out, ideal)
+    data = written = simulate(state, povm, config["shots"], seed=config["seed"])
     arguments = [f"data.path={out}"]
-    if not out.lower().endswith(".npz"):
+    if is_table:
+        written = Counts(ideal, data.outcomes, data.counts, setting=data.setting)
         arguments += _measurement_arguments(config, povm, povm_name)
+    contents = {out: measurement_bytes(out, written)}
     if state_out is not None:
-        io.save_state(str(state_out), state)
+        contents[str(state_out)] = state_bytes(str(state_out), state)
         arguments.append(f"target={state_out}")
-    io.write_measurements(out, data)
+    write_together({Path(name).expanduser(): content for name, content in contents.items()})
     return f"wrote     {data}\nfit with  torchqst {shlex.join(arguments)}"
 
 
