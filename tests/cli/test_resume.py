@@ -98,7 +98,7 @@ def test_sigkill_at_twenty_random_moments(undisturbed, solver, kills):
         line = ["resume=run"] if directory.exists() else [*SOLVERS[solver], "hydra.run.dir=run"]
         if is_killed(line, rng.uniform(0, span)):
             kills -= 1
-            for path in directory.iterdir():
+            for path in support.contents(directory):
                 assert_whole(path)
         else:
             span /= 2

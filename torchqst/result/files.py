@@ -1,54 +1,82 @@
 """The files of a saved result."""
 
+import hashlib
 import json
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from torchqst import io
 from torchqst.errors import InputError
-from torchqst.io.atomic import atomic_write, writing
+from torchqst.io.atomic import atomic_write, finish_commit
 from torchqst.io.source import decode, naming, read_bytes
 from torchqst.measurement import Counts
+from torchqst.solvers.base import SiteNoise
 from torchqst.states.arrays import State
-from torchqst.tensor import PurifiedMPO
+from torchqst.tensor import MPO, PurifiedMPO
 
 FORMAT_VERSION = 1
 SUMMARY, STATE, PURE_STATE = "result.json", "state.npz", "pure_state.npz"
 COUNTS, TARGET = "counts.npz", "target.npz"
-_ALL = (SUMMARY, STATE, PURE_STATE, COUNTS, TARGET, "report.html")
+#: What an analysis writes, and what `Result.save` replaces.
+OUTPUTS = (SUMMARY, STATE, PURE_STATE, "report.html")
+SAVED = (*OUTPUTS, COUNTS, TARGET)
+#: The key of result.json under which the files that belong to it have their SHA-256.
+HASHES = "sha256"
 
 
-def make_room(directory: Path, *, overwrite: bool) -> None:
-    """Refuse a directory in which a result would replace something, or else clear it."""
+def check_room(directory: Path, *, overwrite: bool) -> None:
+    """Refuse a directory in which a result would replace something unasked."""
+    finish_commit(directory)
     if any(os.path.exists(directory / name) for name in ("run.json", "sweep.json")):
         raise InputError(f"{directory} belongs to the torchqst command. Choose another directory.")
-    taken = [name for name in _ALL if os.path.exists(directory / name)]
+    taken = [name for name in SAVED if os.path.exists(directory / name)]
     if taken and not (overwrite and SUMMARY in taken):
         way_out = ", or pass overwrite=True" if SUMMARY in taken else ""
         raise InputError(f"{directory / taken[0]} exists. Choose another directory{way_out}.")
-    with writing(directory):
-        # The state and the summary are replaced whole, so they stay until the new ones are written.
-        for name in set(taken) - {SUMMARY, STATE}:
-            (directory / name).unlink()
 
 
-def write_inputs(directory: Path, data: Counts, target: State | None) -> None:
+def write_inputs(directory: Path, data: Counts, target: State | None) -> list[str]:
+    """Returns the names of the files."""
+    names = []
     try:
         io.write_measurements(directory / COUNTS, data)
+        names.append(COUNTS)
     except InputError as error:
         message = f"The counts are not saved, so load_result will need data=. {error}"
         warnings.warn(message, stacklevel=3)
     if target is not None:
         io.save_state(directory / TARGET, target)
+        names.append(TARGET)
+    return names
 
 
-def write_summary(directory: Path, summary: dict[str, Any], pure_state: PurifiedMPO | None) -> None:
-    if pure_state is not None:
-        io.save_state(directory / PURE_STATE, pure_state.to_mpo(), pure_state)
+def write_result(
+    directory: Path,
+    summary: dict[str, Any],
+    state: MPO,
+    purification: PurifiedMPO | None,
+    noise: SiteNoise | None,
+    inputs: Iterable[str] = (),
+) -> None:
+    """Write the states, and last result.json, with their hashes and those of the files `inputs`.
+
+    `directory` must hold no result.json. To replace one, write to a folder that is `staged`.
+    """
+    io.save_state(directory / STATE, state, purification)
+    if noise is not None:
+        io.save_state(directory / PURE_STATE, noise.pure_state.to_mpo(), noise.pure_state)
+    names = [STATE, *[PURE_STATE] * (noise is not None), *inputs]
+    hashes = {name: hash_file(directory / name) for name in names}
     with atomic_write(directory / SUMMARY) as file:
-        file.write(f"{_dumps(summary)}\n".encode())
+        file.write(f"{_dumps(summary | {HASHES: hashes})}\n".encode())
+
+
+def hash_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_summary(path: Path) -> dict[str, Any]:

@@ -17,8 +17,10 @@ from torchqst.analysis.intervals.estimate import Estimate
 from torchqst.analysis.target import on_chain
 from torchqst.correlations.ordering import in_order
 from torchqst.errors import InputError, Notice
+from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
-from torchqst.result.files import PURE_STATE, STATE, SUMMARY
+from torchqst.result import matching
+from torchqst.result.files import COUNTS, PURE_STATE, STATE, SUMMARY, TARGET
 from torchqst.result.value import Result
 from torchqst.solvers.base import Fit, Problem, Scores, SiteNoise
 from torchqst.states.arrays import State
@@ -66,7 +68,36 @@ def read_state(directory: Path, summary: Mapping[str, Any]) -> MPO:
             f"{directory / SUMMARY} is not of the same run as {STATE}, which has {state.n} sites "
             f"of dimension {state.d}."
         )
+    with as_written(directory / SUMMARY):
+        matching.check_file(
+            directory / STATE, summary, lambda: matching.state_agrees(summary, state)
+        )
+        if summary.get("noise") and (directory / PURE_STATE).exists():
+            path = directory / PURE_STATE
+            pure = io.load_purification(path)
+            matching.check_file(
+                path,
+                summary,
+                lambda: pure is not None and matching.pure_state_agrees(summary, state, pure),
+            )
     return state
+
+
+def read_inputs(directory: Path, summary: Mapping[str, Any]) -> tuple[Counts | None, State | None]:
+    """The counts and the target that `Result.save` wrote, as far as they are there."""
+    counts, target = None, None
+    with as_written(directory / SUMMARY):
+        if (path := directory / COUNTS).exists():
+            counts = data = io.read_measurements(path)
+            matching.check_file(path, summary, lambda: matching.counts_agree(summary, data))
+        if "target" in summary and (path := directory / TARGET).exists():
+            target = found = read_target(path)[0]
+            matching.check_file(
+                path,
+                summary,
+                lambda: matching.target_agrees(summary, read_state(directory, summary), found),
+            )
+    return counts, target
 
 
 def restore(

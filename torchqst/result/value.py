@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchqst import io
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.comparison import Comparison
 from torchqst.analysis.direct.local import Table
@@ -18,6 +17,7 @@ from torchqst.analysis.intervals.samples import Interval
 from torchqst.analysis.intervals.uncertainty import bits, estimate
 from torchqst.analysis.observables import entropy_by_cut
 from torchqst.errors import InputError, Notice
+from torchqst.io.atomic import staged
 from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
 from torchqst.result import files, text
@@ -214,7 +214,8 @@ class Result:
 
         Args:
             path: A directory, which is made if need be.
-            overwrite: Whether to replace a result that was saved there.
+            overwrite: Whether to replace a result that was saved there. It stays whole until the
+                new one is.
 
         Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(2), qst.povms.pauli(2), 900))
@@ -224,10 +225,11 @@ class Result:
         """
         directory, summary = Path(path).expanduser(), self.to_dict()
         self.data.povm  # noqa: B018 (counts that are missing say so before anything is replaced)
-        files.make_room(directory, overwrite=overwrite)
-        files.write_inputs(directory, self.data, self._evidence.target if self._evidence else None)
-        io.save_state(directory / files.STATE, self.state, self.purification)
-        files.write_summary(directory, summary, self.noise.pure_state if self.noise else None)
+        files.check_room(directory, overwrite=overwrite)
+        target = self._evidence.target if self._evidence else None
+        with staged(directory, files.SAVED) as folder:
+            inputs = files.write_inputs(folder, self.data, target)
+            files.write_result(folder, summary, self.state, self.purification, self.noise, inputs)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json, whose keys docs/results.md lists.

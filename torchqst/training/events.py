@@ -38,7 +38,9 @@ class EventLog(Logger, lightning.Callback):
 
     def __init__(self, directory: Path) -> None:
         super().__init__()
-        self._directory = directory
+        self._run = str(directory)
+        #: Where the file goes. It may be changed until the fit starts.
+        self.directory = directory
         self._path: Path | None = None
         self._pending: list[Event] = []
         self._due = 0.0
@@ -46,20 +48,20 @@ class EventLog(Logger, lightning.Callback):
     def on_fit_start(self, trainer: lightning.Trainer, module: TomographyModule) -> None:  # type: ignore[override]
         if not trainer.is_global_zero:
             return
-        now, earlier = time.time(), list(self._directory.glob(_NAME.format("*")))
+        now, earlier = time.time(), list(self.directory.glob(_NAME.format("*")))
         start = module.times[0] if module.times else now
         # With no list of columns given, TensorBoard shows those of all the runs that it finds.
-        summary = hparams_pb(dict(module.hparams), str(self._directory), start)
+        summary = hparams_pb(dict(module.hparams), self._run, start)
         events = [
             Event(wall_time=start, file_version="brain.Event:2"),
             Event(wall_time=start, summary=summary),
             *map(_scalars, module.history, range(1, len(module.history) + 1), module.times),
         ]
-        path = self._directory / _NAME.format(f"{now:.6f}")
+        path = self.directory / _NAME.format(f"{now:.6f}")
         with atomic_write(path) as file:
             file.write(_records(events))
         self._path = path
-        with writing(self._directory):
+        with writing(self.directory):
             for old in earlier:
                 old.unlink()
 

@@ -14,13 +14,15 @@ from torchqst.cli.hydra import overrides
 from torchqst.cli.hydra.command import Command
 from torchqst.cli.hydra.internals import returned
 from torchqst.cli.run.directory import RECORD, SWEEP_RECORD, fresh, removed_if_empty
+from torchqst.cli.run.pending import pending_runs
 from torchqst.cli.run.record import Origin, Record
 from torchqst.cli.run.runner import is_follower, resume_command, run
 from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.cli.sweep.grid import sweep
 from torchqst.cli.sweep.groups import by_group
+from torchqst.cli.sweep.growth import grown
 from torchqst.errors import InputError
-from torchqst.io.atomic import writing
+from torchqst.io.atomic import finish_commit, writing
 
 
 def dispatch(command: Command) -> None:
@@ -39,9 +41,9 @@ def dispatch(command: Command) -> None:
             raise InputError(f"{source} holds one run and no sweep: leave out -m.")
         command.multirun = is_sweep
     command.refuse_sweep()
+    new = {overrides.key_of(override) for override in typed}
 
     def jobs(parameters: list[str]) -> list[list[str]]:
-        new = {overrides.key_of(override) for override in typed}
         return [
             [item if overrides.key_of(item) in new else overrides.anchor(item, cwd) for item in job]
             for job in command.grid([*parameters, *command.overrides])
@@ -61,7 +63,13 @@ def dispatch(command: Command) -> None:
             cause = "data.by makes a sweep, whose" if grouped else "a sweep's"
             raise InputError(f"{cause} directory is hydra.sweep.dir, not hydra.run.dir.")
         grid = hydra.sweeper.get("params") or {}
-        parameters = [f"{key}={value}" for key, value in grid.items() if key not in given]
+        parameters = [f"{key}={value}" for key, value in grid.items()]
+        if source is not None and saved is not None:
+            command.overrides = grown(command, typed, saved, parameters, source)
+            given |= set(map(overrides.key_of, command.overrides))
+            grouped |= "data.by" in given
+            new.clear()
+        parameters = [item for item in parameters if overrides.key_of(item) not in given]
         origin = Origin(overrides=command.overrides, sources=command.sources, cwd=cwd)
         planned = by_group(command, jobs(parameters)) if grouped else jobs(parameters)
         with _directory(command, config, "sweep", source) as directory:
@@ -83,6 +91,7 @@ def _resumed_directory(typed: list[str]) -> Path | None:
         return None
     path = Path(name).expanduser().absolute()
     path = path.parent if path.suffix == ".ckpt" and os.path.isfile(path) else path
+    finish_commit(path)
     if not any(os.path.isfile(path / record) for record in (RECORD, SWEEP_RECORD)):
         fault = f"holds no {RECORD}" if os.path.isdir(path) else "is no directory"
         raise InputError(f"resume: {name} {fault}. Give the directory of a run or a sweep.")
@@ -136,8 +145,10 @@ def _run_one(command: Command, composed: DictConfig, source: Path | None) -> Non
         callbacks.on_run_end(
             config=composed, config_name=composed.hydra.job.config_name, job_return=job
         )
-        result = returned(job)
+        result, directory = returned(job)
     print(f"{result}\nfiles     {directory}")
+    for folder in pending_runs(directory):
+        print(f"pending   an unfinished run is to replace this one: {resume_command(folder)}")
     if record.status == "interrupted":
         raise Interrupted(signals.received, f"Continue with {resume_command(directory)}")
     if record.status == "limited":

@@ -4,7 +4,7 @@ import os
 from dataclasses import fields
 from pathlib import Path
 
-from torchqst import io, validate
+from torchqst import validate
 from torchqst.analysis.planning.planner import Budget, Run, make_plan
 from torchqst.analysis.planning.plans import is_csv
 from torchqst.cli import targets
@@ -14,7 +14,9 @@ from torchqst.cli.hydra.command import Command
 from torchqst.cli.run.loading import read_config
 from torchqst.cli.run.record import Record
 from torchqst.errors import InputError
+from torchqst.io.atomic import finish_commit
 from torchqst.result.files import read_summary
+from torchqst.result.restore import read_state
 from torchqst.states.arrays import State
 
 
@@ -73,17 +75,18 @@ def _given_target(config: Config, run: Run | None) -> State:
 
 
 def _read_run(directory: Path) -> Run:
+    finish_commit(directory)
     if not (directory / "result.json").is_file():
         raise InputError(
             f"{directory} is not the directory of a finished run: it has no result.json. Of a "
             "sweep, give one job's; continue an unfinished run with resume=."
         )
-    warnings = read_summary(directory / "result.json").get("warnings", [])
+    summary = read_summary(directory / "result.json")
     try:
-        codes = [warning["code"] for warning in warnings]
+        codes = [warning["code"] for warning in summary.get("warnings", [])]
     except (TypeError, KeyError):
         raise InputError(f"{directory / 'result.json'} is not as torchqst wrote it.") from None
-    return Run(io.load_state(directory / "state.npz"), codes)
+    return Run(read_state(directory, summary), codes)
 
 
 def _target_of(directory: Path, run: Run) -> State | None:

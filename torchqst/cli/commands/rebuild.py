@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torchqst.cli.run.shown import from_file
 from torchqst.errors import InputError
+from torchqst.io.atomic import finish_commit
 from torchqst.io.source import decode, naming, read_bytes
 from torchqst.result.files import read_summary
 from torchqst.result.restore import as_written, read_state
@@ -13,6 +14,7 @@ def rebuild(directory: Path) -> Path:
     """Write the report of a run or of a sweep anew, and return its path."""
     if not directory.is_dir():
         raise InputError(f"{directory} is no directory. Give that of a run, or of a sweep.")
+    finish_commit(directory)
     if not (directory / "result.json").exists():
         if not (directory / "multirun.yaml").exists():
             raise InputError(

@@ -87,7 +87,12 @@ def inherit(saved: Sequence[str], typed: Sequence[str], *, lift_limits: bool) ->
 
 def anchor(override: str, cwd: str) -> str:
     """`override` with its files' names, which are relative to `cwd`, made good from here."""
-    if cwd == os.getcwd() or not names_input(key_of(override)):
+    return override if cwd == os.getcwd() else located(override, cwd)
+
+
+def located(override: str, cwd: str) -> str:
+    """`override` with `cwd` before the names of the files that are there."""
+    if not names_input(key_of(override)):
         return override
     value = parse(override).value()
     names = [unescaped(name) for name in (value if isinstance(value, list) else [value])]

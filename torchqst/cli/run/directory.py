@@ -9,10 +9,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchqst.errors import InputError
-from torchqst.io.atomic import remove_leftovers, writing
+from torchqst.io.atomic import finish_commit, remove_leftovers, writing
+from torchqst.result.files import OUTPUTS
 
 RECORD, SWEEP_RECORD, CHECKPOINT = "run.json", "sweep.json", "last.ckpt"
-_RESULTS = (CHECKPOINT, "state.npz", "pure_state.npz", "result.json", "report.html")
+CONFIG, EVENTS = "config.yaml", "events.*.torchqst"
+_RESULTS = (CHECKPOINT, *OUTPUTS)
 _LOCK = ".lock"
 
 
@@ -38,6 +40,7 @@ def locked(directory: Path) -> Iterator[None]:
                         f"{directory} is in use by a process that is still running. Wait for it, "
                         "or choose another directory."
                     ) from None
+        finish_commit(directory)
         remove_leftovers(directory)
         yield
 
@@ -71,6 +74,7 @@ def holds_results(directory: Path) -> bool:
 
 def check_vacant(directory: Path, *, overwrite: bool) -> None:
     """Refuse a directory in which a new run would replace something."""
+    finish_commit(directory)
     if os.path.exists(directory / SWEEP_RECORD):
         raise InputError(
             f"{directory} holds a sweep. Continue it with resume={directory}, or choose another "
@@ -83,16 +87,9 @@ def check_vacant(directory: Path, *, overwrite: bool) -> None:
                 "with overwrite=true, or choose another hydra.run.dir."
             )
         return
-    for name in (*_RESULTS, "config.yaml"):
+    for name in (*_RESULTS, CONFIG):
         if os.path.exists(directory / name) and not overwrite:
             raise InputError(
                 f"{directory / name} exists. Choose another hydra.run.dir, or replace it with "
                 "overwrite=true."
             )
-
-
-def clear_results(directory: Path) -> None:
-    """Delete an earlier run's results, so that they cannot pass for those of the next."""
-    with writing(directory):
-        for path in (*map(directory.joinpath, _RESULTS), *directory.glob("events.*.torchqst")):
-            path.unlink(missing_ok=True)

@@ -17,13 +17,14 @@ from torchqst.cli.run.directory import RECORD
 from torchqst.cli.run.provenance import hash_input
 from torchqst.cli.run.record import Record
 from torchqst.errors import InputError
+from torchqst.io.atomic import finish_commit
 from torchqst.io.source import FilePath, decode, naming, read_bytes
-from torchqst.io.targets import read_target
 from torchqst.measurement import Counts
 from torchqst.measurement.counts import hash_data
 from torchqst.result import Result
-from torchqst.result.files import COUNTS, SUMMARY, TARGET, read_summary
-from torchqst.result.restore import as_written, restore
+from torchqst.result.files import COUNTS, SUMMARY, read_summary
+from torchqst.result.matching import counts_agree
+from torchqst.result.restore import as_written, read_inputs, restore
 from torchqst.states.arrays import State
 
 
@@ -48,21 +49,27 @@ def load_result(path: FilePath, *, data: Any = None) -> Result:
         2700
     """
     directory = Path(path).expanduser().absolute()
+    finish_commit(directory)
     if not (directory / SUMMARY).is_file():
         raise InputError(
             f"{path} is not the directory of a result: it has no {SUMMARY}. Of a sweep, give one "
             "job's; continue an unfinished run with resume=."
         )
     summary = read_summary(directory / SUMMARY)
-    counts: Counts | str = f"{path} does not hold them."
-    target = read_target(directory / TARGET)[0] if (directory / TARGET).exists() else None
-    if (directory / COUNTS).exists():
-        counts = io.read_measurements(directory / COUNTS)
-    elif (directory / "config.yaml").exists():
+    counts: Counts | str
+    # Beside a run of the command, a counts.npz or target.npz is the user's, and may be any.
+    if (directory / RECORD).exists() and (directory / "config.yaml").exists():
         with as_written(directory / "config.yaml"):
             counts, target = _inputs(directory, summary, data)
+        if isinstance(counts, str):
+            with contextlib.suppress(InputError):
+                counts = _checked(io.read_measurements(directory / COUNTS), summary)
+    else:
+        saved, target = read_inputs(directory, summary)
+        counts = f"{path} does not hold them." if saved is None else saved
     if data is not None and isinstance(counts, str):
-        counts = _checked(io.as_counts(data), summary)
+        with as_written(directory / SUMMARY):
+            counts = _checked(io.as_counts(data), summary)
     return restore(directory, summary, counts, target)
 
 
@@ -95,8 +102,13 @@ def _inputs(directory: Path, summary: Config, moved: Any) -> tuple[Counts | str,
 
 
 def _checked(counts: Counts, summary: Config) -> Counts:
-    if summary.get("provenance", {}).get("data_sha256") not in (None, hash_data(counts)):
+    if (stored := summary.get("provenance", {}).get("data_sha256")) not in (
+        None,
+        hash_data(counts),
+    ):
         raise InputError("the run was fitted to other counts, with another SHA-256.")
+    if stored is None and not counts_agree(summary, counts):
+        raise InputError("the result was fitted to other counts, with other direct estimates.")
     return counts
 
 

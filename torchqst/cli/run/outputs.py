@@ -1,5 +1,6 @@
 """From a finished fit to the result files of its run directory."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,9 +10,10 @@ from torchqst.cli.config import Config
 from torchqst.cli.process import long_import
 from torchqst.cli.run.shown import as_yaml
 from torchqst.errors import InputError
+from torchqst.io.atomic import staged
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
-from torchqst.result.files import write_summary
+from torchqst.result.files import OUTPUTS, STATE, SUMMARY, read_summary, write_result
 
 if TYPE_CHECKING:
     from torchqst.training import TomographyModule
@@ -45,9 +47,29 @@ def analysis_options(config: Config) -> dict[str, Any]:
 def write_outputs(
     pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
 ) -> Result:
-    """Write state.npz, then result.json and report.html. An unfinished fit gets no error bars."""
+    """Write the state, result.json and report.html. An unfinished fit gets no error bars.
+
+    A result that `directory` holds stays until all of these are written, and then goes as a whole.
+    """
+    replaces = (directory / SUMMARY).exists()
+    with staged(directory, OUTPUTS) if replaces else nullcontext(directory) as folder:
+        return _analyse(pipeline, module, config, folder)
+
+
+def holds_more(directory: Path, epochs: int) -> bool:
+    """Whether its result has error bars, or is of a fit that went beyond `epochs`."""
+    with suppress(InputError, KeyError, TypeError):
+        summary = read_summary(directory / SUMMARY)
+        return summary["purity_interval"] is not None or bool(summary["epochs"] > epochs)
+    return False
+
+
+def _analyse(
+    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
+) -> Result:
     solved = pipeline.solved(module.solver, module.history, module.seconds)
-    io.save_state(directory / "state.npz", solved.fit.state, solved.fit.purification)
+    # The analysis is slow, and may not get to its end.
+    io.save_state(directory / STATE, solved.fit.state, solved.fit.purification)
     pipeline = replace(pipeline, problem=module.problem)  # on the trainer's device
     result = pipeline.check(solved)
     try:
@@ -57,7 +79,7 @@ def write_outputs(
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
         result = replace(result, provenance=module.provenance)
         summary = result.to_dict()
-        write_summary(directory, summary, result.noise.pure_state if result.noise else None)
+        write_result(directory, summary, result.state, result.purification, result.noise)
     if (_DEFAULTS | config["analysis"])["report"]:
         _write_report(directory, summary, result, config, module)
     return result

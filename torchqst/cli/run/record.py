@@ -24,6 +24,11 @@ _FREE = ("trainer", "checkpoint", "analysis", "resume", "overwrite")
 _SHOWN_DIFFERENCES = 3
 
 
+def is_free(key: str) -> bool:
+    """Whether a key or group leaves the fit as it is."""
+    return key.replace("/", ".").partition(".")[0] in (*_FREE, "hydra")
+
+
 @dataclass(kw_only=True)
 class Origin:
     """A command line, as much as is needed to repeat it."""

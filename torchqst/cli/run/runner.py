@@ -3,7 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,14 +19,23 @@ from torchqst.cli.extensions import make_importable
 from torchqst.cli.hydra.overrides import literals
 from torchqst.cli.process import long_import
 from torchqst.cli.run import provenance
-from torchqst.cli.run.directory import CHECKPOINT, RECORD, check_vacant, clear_results, locked
-from torchqst.cli.run.outputs import analysis_options, write_outputs
+from torchqst.cli.run.directory import (
+    CHECKPOINT,
+    CONFIG,
+    EVENTS,
+    RECORD,
+    check_vacant,
+    holds_results,
+    locked,
+)
+from torchqst.cli.run.outputs import analysis_options, holds_more, write_outputs
+from torchqst.cli.run.pending import is_pending, new_pending, promote
 from torchqst.cli.run.record import Record
 from torchqst.cli.run.shown import hyperparameters
 from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.devices import launched_as, threads_each
 from torchqst.errors import DivergenceError, InputError, QSTError
-from torchqst.io.atomic import atomic_write
+from torchqst.io.atomic import atomic_write, finish_commit, writing
 from torchqst.pipeline import Pipeline
 from torchqst.result import Result
 
@@ -46,8 +55,8 @@ def is_follower(config: Config) -> bool:
 
 def run(
     config: Config, directory: Path, *, record: Record | None = None, signals: Signals | None = None
-) -> Result | None:
-    """Fit, and write the files. A follower writes nothing and has no result.
+) -> tuple[Result | None, Path]:
+    """Fit and write the files, and say where they are. A follower writes nothing and has no result.
 
     A signal during the fit ends it early and in good order; `signals.received` then says so.
     """
@@ -68,6 +77,9 @@ class _Run:
         )
         self.source = None if config["resume"] is None else Path(str(config["resume"]))
         self.in_place = self.source is not None and self.source.resolve() == directory.resolve()
+        self.is_pending = self.in_place and is_pending(directory.resolve())
+        if self.is_pending:
+            self.directory = directory.resolve().parent
         self.saved = None if self.source is None else Record.read(self.source / RECORD)
         if self.source is not None and self.saved is not None:
             record.check_continues(self.saved, self.source)
@@ -89,7 +101,7 @@ class _Run:
             problem, method, target=target, notices=notices, **analysis_options(config)
         )
 
-    def complete(self) -> Result | None:
+    def complete(self) -> tuple[Result | None, Path]:
         # Lightning takes seconds to import, so bad input is refused first.
         with long_import():
             from torchqst.training import TomographyModule
@@ -122,18 +134,42 @@ class _Run:
         if is_follower(self.config):
             with signals.deferring(lambda: None):
                 fit(trainer, module)
-            return None
-        with locked(directory):
+            return None, directory
+        with locked(directory), self._workplace() as folder:
+            checkpoints.path, events.directory = folder / CHECKPOINT, folder
             if self.source is not None and (self.source / CHECKPOINT).exists():
                 module.resume_from(load_checkpoint(self.source / CHECKPOINT))
-            with self._recorded():
+            with self._recorded(folder):
                 with signals.deferring(checkpoints.rescue):
                     fit(trainer, module)
-                result, record.status = self._write_outputs(module)
+                result, record.status = self._write_outputs(module, folder)
                 for logger in trainer.loggers:
                     logger.log_metrics(_final_scalars(result), len(result.history))
                     logger.save()
-        return result
+            ended = record.status == "finished" or (record.status == "limited" and self.overwrite)
+            if folder != directory and ended:
+                with signals.deferring(lambda: None):
+                    promote(folder, record.fingerprint, overwrite=self.overwrite)
+                return result, directory
+        return result, folder
+
+    def _workplace(self) -> AbstractContextManager[Path]:
+        """The directory itself, unless it holds a run that must outlast a failure of this one."""
+        directory = self.directory
+        if self.source is not None and self.is_pending:
+            check_vacant(directory, overwrite=True)
+            finish_commit(self.source)
+            return nullcontext(self.source.resolve())
+        if self.in_place:
+            occupied = Record.read(directory / RECORD).status == "finished"
+        else:
+            check_vacant(directory, overwrite=self.overwrite)
+            foreign = (directory / CONFIG).exists() and not (directory / RECORD).exists()
+            if not (occupied := holds_results(directory) or foreign):
+                with writing(directory):
+                    for log in directory.glob(EVENTS):
+                        log.unlink()
+        return new_pending(directory) if occupied else nullcontext(directory)
 
     def _identify(self, device: torch.device, processes: int) -> None:
         record, saved = self.record, self.saved
@@ -150,16 +186,13 @@ class _Run:
             record.fingerprint = saved.fingerprint
 
     @contextmanager
-    def _recorded(self) -> Iterator[None]:
-        """Take over the directory, and keep the record's status true whatever happens."""
-        directory, record = self.directory, self.record
-        if not self.in_place:
-            check_vacant(directory, overwrite=self.overwrite)
-            clear_results(directory)
+    def _recorded(self, directory: Path) -> Iterator[None]:
+        """Keep the record's status true whatever happens."""
+        record = self.record
         record.status = "running"
         record.write(directory / RECORD)
         try:
-            with atomic_write(directory / "config.yaml") as file:
+            with atomic_write(directory / CONFIG) as file:
                 config = self.config | {"resume": None, "overwrite": False}
                 file.write(OmegaConf.to_yaml(literals(config)).encode())
             yield
@@ -179,14 +212,16 @@ class _Run:
                     raise QSTError(f"{error} {advice}") from error
             raise
 
-    def _write_outputs(self, module: "TomographyModule") -> tuple[Result, str]:
+    def _write_outputs(self, module: "TomographyModule", folder: Path) -> tuple[Result, str]:
         """The result and the status. A signal cuts the analysis short, but the state is saved."""
         if not self.signals.should_stop():
             with suppress(Interrupted):
-                result = write_outputs(self.pipeline, module, self.config, self.directory)
+                result = write_outputs(self.pipeline, module, self.config, folder)
                 return result, "finished" if module.solver.done else "limited"
+        if holds_more(folder, len(module.history)):
+            raise Interrupted(self.signals.received)
         quick = replace(self.pipeline, intervals=False)
-        return write_outputs(quick, module, self.config, self.directory), "interrupted"
+        return write_outputs(quick, module, self.config, folder), "interrupted"
 
 
 def resume_command(directory: Path) -> str:

@@ -146,7 +146,7 @@ def _superseded(jobs: Sequence[Job], directory: Path) -> list[str]:
 
 
 def _is_same(record: Record, saved: Record, directory: Path, swept: list[str]) -> bool:
-    if not holds_results(directory):
+    if record.differences(saved) and not holds_results(directory):
         # It may have failed on a file that has been mended since, so files count by their names.
         record, saved = replace(record, files={}), replace(saved, files={})
     mine, theirs = (found.choices | found.parameters for found in (record, saved))

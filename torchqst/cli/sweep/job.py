@@ -69,7 +69,7 @@ class Task:
                 return Outcome()
             if leads:
                 mark(directory, "running")
-            result = run(config, directory, record=record, signals=signals)
+            result, _ = run(config, directory, record=record, signals=signals)
             text = f"{record.status}{_figures(result)}"
         except DirectoryInUse:
             text = "left to the process that is running it"
