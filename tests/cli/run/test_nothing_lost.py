@@ -21,7 +21,7 @@ from torchqst.pipeline import Pipeline
 from torchqst.result import files
 from torchqst.training import TomographyModule
 
-FINISHED = Path(__file__).parents[1] / "fixtures/v2"
+FINISHED = Path(__file__).parents[2] / "fixtures/v2"
 NEW = (*steps(3), "hydra.run.dir=finished", "overwrite=true")
 LINES = {
     "overwrite": NEW,
