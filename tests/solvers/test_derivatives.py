@@ -96,3 +96,14 @@ def test_the_whole_hessian_in_one_batch():
     steps = 1e-5 * torch.eye(len(x), dtype=x.dtype)
     expected = torch.stack([function(x + step)[1] - function(x - step)[1] for step in steps]) / 2e-5
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-7)
+
+
+def test_derived_rows():
+    model, x = model_and_parameters(3)
+    likelihood = likelihood_of(PauliParities(np.random.default_rng(0).integers(4, size=(20, 3))))
+
+    def results(train, weights):
+        rows = likelihood.rows
+        return [*rows.log_likelihood(train, weights), rows.adjoint(train, train, weights)]
+
+    assert_differentiable(results, model.train(x), likelihood.frequencies)

@@ -100,7 +100,7 @@ class Target:
                 "arjy,rijs->aisy", ket, torch.einsum("rms,mij->rijs", core.to(basis.dtype), basis)
             )
             before = torch.einsum("aib,aisy->bsy", own[:, :, 0].conj(), acted)
-            sizes.append(before.detach().norm().clamp_min(1e-300))
+            sizes.append(trains.size_of(before))
             before = before / sizes[-1]
         return before[0, 0, 0].real, torch.stack(sizes).log().sum()
 

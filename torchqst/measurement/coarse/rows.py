@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchqst.measurement.local import LocalRows
 from torchqst.tensor import trains
+from torchqst.tensor.derivatives import is_differentiated
 from torchqst.tensor.mpo import MPO
 from torchqst.tensor.trains import Train
 
@@ -46,6 +47,7 @@ class DerivedRows:
         total, slope = _with_gradient(
             lambda v: weights @ self._combine(v).clamp_min(_SMALLEST).log(),
             self._products.values(exact),
+            weights,
         )
         return total, self._products.adjoint(exact, exact, slope).to(cores.dtype)
 
@@ -59,10 +61,17 @@ class DerivedRows:
         return self.values(trains.stack(state.to_train()).cpu()).clamp(0, 1).numpy()
 
     def _on_products(self, weights: Tensor) -> Tensor:
-        return _with_gradient(lambda v: weights.double() @ self._combine(v), self._mixed)[1]
+        return _with_gradient(lambda v: weights.double() @ self._combine(v), self._mixed, weights)[
+            1
+        ]
 
 
-def _with_gradient(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[Tensor, Tensor]:
+def _with_gradient(
+    function: Callable[[Tensor], Tensor], at: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    if is_differentiated(at, weights):
+        gradient, value = torch.func.grad_and_value(function)(at)
+        return value, gradient
     with torch.inference_mode(False), torch.enable_grad():
         at = at.clone().requires_grad_()
         value = function(at)
