@@ -22,14 +22,16 @@ seed: 0
 # The bond r̄ of the fitted MPO, or auto to choose it on held-out shots.
 max_bond: auto
 
-# The sites along the chain: given (as the columns are), auto, or a list such as [2,0,1].
-order: given
+# The sites along the chain: auto (as the columns are, unless another order is much better),
+# given, or a list such as [2,0,1].
+order: auto
 
 # What to compare the fit with: a named state, or a file with a state.npz, a vector, a density
 # matrix, an OpenQASM circuit or stabilizers. In a simulation, the simulated state.
 target: null
-target_order: given # or reversed, if it lists the last site first, as Qiskit's arrays do
-target_conjugate: false
+# Left at null, these two are unsaid: if the target fits far better otherwise, there is no fidelity.
+target_order: null # given, or reversed if it lists the last site first, as Qiskit's arrays do
+target_conjugate: null # true or false
 
 # Applied to any simulated state: a random unitary on each site, then a channel on each site.
 state:
@@ -67,7 +69,7 @@ hydra:
 
         n, d, shots     the sites, their dimension and the shots of a simulation
         max_bond        the bond of the fitted MPO, or auto to choose it on held-out shots
-        order           given, auto or a list: which sites are neighbours in the chain
+        order           auto, given or a list: which sites are neighbours in the chain
         seed            the same seed gives the same state
         data.path       counts or shots: CSV, text, JSON or NPZ
         readout.path    readout calibration counts

@@ -1,19 +1,21 @@
 """Whether the default fit finds states that are hard to find, or says that it did not.
 
-Nothing but the counts is given to the solver. The section `measured` needs TORCHQST_DATA.
+The solver sees only the counts, unless a remedy says otherwise. The section `measured` needs
+TORCHQST_DATA.
 """
 
 import json
+import math
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from benchmarking.sections import run_sections
 from benchmarking.timing import header, row
-from hard_cases import cases
+from hard_cases import cases, mistakes
 
 import torchqst as qst
 from torchqst.analysis.noisy_target import log_probabilities
@@ -27,8 +29,8 @@ def _fit(case: cases.Case, seed: int, **options: Any) -> tuple[qst.Result, float
     """The result, its fidelity less the true one, and its seconds, checks included."""
     start = time.process_time()
     result = qst.reconstruct(case.data, target=case.target, seed=seed, intervals=False, **options)
-    assert result.target is not None and result.target.fidelity is not None
-    return result, result.target.fidelity - case.fidelity, time.process_time() - start
+    assert result.target is not None and result.target.fitted_fidelity is not None
+    return result, result.target.fitted_fidelity - case.fidelity, time.process_time() - start
 
 
 def _table(names: list[str], seeds: range = SEEDS, **options: Any) -> None:
@@ -72,9 +74,9 @@ def circuits() -> None:
 
 
 def shuffled() -> None:
-    """Columns in a random order: first as they are, then with order=auto."""
-    _table(["chain12+shuffled"])
-    _table(["chain12+shuffled", "chain30+shuffled", "pairs20+shuffled"], order="auto")
+    """Columns in a random order: first with order=given, then by default."""
+    _table(["chain12+shuffled"], order="given")
+    _table(["chain12+shuffled", "chain30+shuffled", "pairs20+shuffled"])
 
 
 def out_of_reach() -> None:
@@ -97,6 +99,44 @@ def never_silent() -> None:
     print(dict(tally))
 
 
+def _outcome(value: float, interval: tuple[float, float] | None, truth: float) -> str:
+    if math.isnan(value):
+        is_held = interval is None or interval[0] - 1e-9 <= truth <= interval[1] + 1e-9
+        return "withheld" if is_held else "withheld, and the interval misses"
+    width = interval[1] - interval[0] if interval else 0.0
+    error = abs(value - truth)
+    return "off by 0.2" if error > 0.2 else "off" if error > max(0.05, width) else "right"
+
+
+def never_wrong() -> None:
+    """Default runs on sound data and on the usual mistakes. A value that is printed must be right.
+
+    It is `off` if it is farther from the truth than both 0.05 and the width of its interval.
+    """
+    header("experiment", "fidelity", "truth", "purity", "truth", "warnings", "seconds")
+    tally: dict[str, Counter[str]] = defaultdict(Counter)
+    first, last = int(os.environ.get("FIRST", 0)), int(os.environ.get("STATES", 216))
+    for seed in range(first, last, int(os.environ.get("STEP", 1))):
+        kind, given = mistakes.experiment(seed)
+        start = time.process_time()
+        try:
+            result = qst.reconstruct(given.data, target=given.target, seed=seed, progress=False)
+        except qst.InputError as error:
+            tally[kind]["stopped"] += 1
+            row(f"{seed}: {kind}", "", "", "", "", str(error).split()[0], "")
+            continue
+        seconds, content, cells = time.process_time() - start, result.to_dict(), []
+        for name, part in (("fidelity", content["target"]), ("purity", content)):
+            value, interval = np.float64(part[name]), part[f"{name}_interval"]
+            outcome = _outcome(value, interval, getattr(given, name))
+            tally[kind][f"{name} {outcome}"] += 1
+            cells += [f"{outcome}: {value:.3f} {np.round(interval or [], 3)}", getattr(given, name)]
+        codes = ", ".join(warning.code for warning in result.warnings)
+        row(f"{seed}: {kind}, n={result.state.n}, M={result.data.shots}", *cells, codes, seconds)
+    for kind, counts in tally.items():
+        print(kind, dict(sorted(counts.items())))
+
+
 def _nats(state: qst.MPO, data: qst.Counts) -> float:
     return float(data.counts @ log_probabilities(trains.stack(state.to_train()), data))
 
@@ -104,14 +144,14 @@ def _nats(state: qst.MPO, data: qst.Counts) -> float:
 def measured() -> None:
     """Measured cluster states, whose inner sites were read in X alone."""
     folder = Path(os.environ["TORCHQST_DATA"]) / "ion_chain"
-    header("sites", "init", "log-likelihood", "fidelity", "warnings")
+    header("sites", "target", "log-likelihood", "fitted fidelity", "warnings")
     for n in (11, 20):
         data = qst.read_measurements(folder / f"cluster{n}.csv")
-        for init in ("auto", "target"):
-            result = qst.reconstruct(data, target="cluster", init=init, intervals=False)
-            assert result.target is not None
+        for target in (None, "cluster"):
+            result = qst.reconstruct(data, target=target, intervals=False)
+            fitted = result.state.inner(qst.states.cluster(n))
             codes = ", ".join(warning.code for warning in result.warnings)
-            row(n, init, f"{_nats(result.state, data):,.0f}", result.target.fidelity, codes)
+            row(n, str(target), f"{_nats(result.state, data):,.0f}", fitted, codes)
 
 
 def _hamming_purity(data: qst.Counts, size: int) -> float:
@@ -170,5 +210,13 @@ def ion_purities() -> None:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, graphs, circuits, shuffled, out_of_reach, never_silent, measured, ion_purities
+        __doc__,
+        graphs,
+        circuits,
+        shuffled,
+        out_of_reach,
+        never_silent,
+        never_wrong,
+        measured,
+        ion_purities,
     )

@@ -15,7 +15,7 @@ from torchqst.devices import usable_device
 from torchqst.errors import InputError
 from torchqst.io import as_counts, load_purification, load_target
 from torchqst.io.source import FilePath
-from torchqst.io.targets import read_target
+from torchqst.io.targets import given_target, read_target
 from torchqst.measurement import Counts
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
@@ -133,9 +133,9 @@ def reconstruct(
     observables: Observables = None,
     intervals: bool = True,
     splits: int = SPLITS,
-    order: str | Iterable[int] = "given",
-    target_order: str = "given",
-    target_conjugate: bool = False,
+    order: str | Iterable[int] = "auto",
+    target_order: str | None = None,
+    target_conjugate: bool | None = None,
     progress: bool = True,
 ) -> Result:
     """Fit an MPO to counts, check it, and find its error bars.
@@ -154,17 +154,23 @@ def reconstruct(
             one with options from `solvers.schedules`.
         target: The state to compare with: a name such as "ghz", a file, a vector, a matrix, a list
             of stabilizers, OpenQASM, a state, or an SDK's circuit or state. The solver sees it
-            only with `init="target"`.
+            only with `init="target"`, or as a remedy for a fit in doubt, and the result says so.
         observables: Expressions such as "Z0 Z1" or "entropy(0-3)", in a list or by name.
         intervals: Whether to find error bars, which takes about as long as the fit.
         splits: The degrees of freedom of their resampling. More make them steadier.
-        order: The sites along the chain: "given", "auto" or a list.
-        target_order: "reversed" if the target lists the last site first, as Qiskit's arrays do.
-        target_conjugate: Whether to take the target's complex conjugate.
+        order: The sites along the chain: "auto", "given" or a list.
+        target_order: "reversed" if the target lists the last site first, as Qiskit's arrays do,
+            or "given". If it is left out and the other order fits far better, there is no fidelity.
+        target_conjugate: Whether to take the target's complex conjugate. Left out, it is checked
+            in the same way.
         progress: Whether a long fit draws a progress bar.
 
     Returns:
-        The state with its numbers and warnings. Read the warnings before the numbers.
+        The state with its numbers and warnings. A value that the data do not support is NaN.
+
+    Raises:
+        InputError: Also for counts that another reading explains far better, such as reversed
+            keys. The message names what settles it.
 
     Examples:
         >>> data = qst.simulate(qst.states.w(4), qst.povms.local_sic(4), 5000)
@@ -177,21 +183,19 @@ def reconstruct(
     problem = make_problem(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
     )
-    state, notices = (
-        (None, [])
-        if target is None
-        else read_target(target, n=data.n, d=data.d, order=target_order, conjugate=target_conjugate)
-    )
+    if target is not None:
+        target = given_target(
+            target, n=data.n, d=data.d, order=target_order, conjugate=target_conjugate
+        )
     return Pipeline.of(
         problem,
         method,
         order=order,
-        target=state,
+        target=target,
         observables=observables,
         intervals=validate.flag("intervals", intervals),
         splits=check_splits("splits", splits),
         progress=validate.flag("progress", progress),
-        notices=notices,
     ).run()
 
 

@@ -30,6 +30,10 @@ class Notice:
     message: str
 
 
+class StopNotice(Notice):
+    """Input in doubt, which is not fitted. The message names the key that settles it."""
+
+
 def listed(names: Sequence[str], most: int = 6) -> str:
     """The first few of `names`, for a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""

@@ -1,7 +1,9 @@
 """Sums of Pauli strings, and their notation: "0.5*X0 Z2 - Y1", "XZI" or "-sum(ZZ) - 0.7*sum(X)"."""
 
+import itertools
 import math
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -48,6 +50,7 @@ class PauliSum:
             )
         text = text.replace("−", "-")
         terms: dict[PauliString, float] = {}
+        spellings: dict[PauliString, list[tuple[str, float]]] = defaultdict(list)
         position = 0
         while position < len(text) or not position:
             found = _TERM.match(text, position)
@@ -62,10 +65,25 @@ class PauliSum:
             coefficient = float(found["sign"] + (found["number"] or "1"))
             for string in _strings(found, n):
                 terms[string] = terms.get(string, 0.0) + coefficient
+                spelling = "sum" if found["moving"] else "*" if "*" in (operator or "") else ""
+                spellings[string] += [(spelling, coefficient)] * bool(coefficient)
             position = found.end()
         if not math.isfinite(sum(abs(c) * abs(c) for c in terms.values())):
             raise InputError("a coefficient is too large. Use a larger unit.")
+        _refuse_cancelling({s: typed for s, typed in spellings.items() if s and typed})
         return cls(n, terms)
+
+    def times(self, other: "PauliSum") -> "PauliSum":
+        """The product with a sum on other sites."""
+        mine, theirs = ({site for s in one.terms for site, _ in s} for one in (self, other))
+        if mine & theirs:
+            raise InputError(
+                f"the two operators must not share a site, but share {min(mine & theirs)}."
+            )
+        terms: dict[PauliString, float] = defaultdict(float)
+        for (a, x), (b, y) in itertools.product(self.terms.items(), other.terms.items()):
+            terms[tuple(sorted(a + b))] += x * y
+        return PauliSum(self.n, dict(terms))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -101,6 +119,29 @@ class PauliSum:
             vectors = vectors / sizes[-1]
         total = train.new_tensor(list(self.terms.values())) @ vectors[:-1, 0]
         return total, vectors[-1, 0], torch.stack(sizes)
+
+
+def _refuse_cancelling(strings: dict[PauliString, list[tuple[str, float]]]) -> None:
+    """Z3 Z4 - Z3*Z4 is typed for ⟨Z3 Z4⟩ - ⟨Z3⟩⟨Z4⟩, but both terms are the same operator.
+
+    Each string comes with the spelling and the coefficient of its terms. One term may take a
+    string out of a sum(...), if something is left.
+    """
+
+    def cancels(typed: list[tuple[str, float]]) -> bool:
+        return abs(sum(c for _, c in typed)) <= 1e-12 * sum(abs(c) for _, c in typed)
+
+    for string, typed in strings.items():
+        kinds = {kind for kind, _ in typed}
+        if ("*" in kinds and len(kinds) > 1) or (
+            cancels(typed) and ("sum" not in kinds or all(map(cancels, strings.values())))
+        ):
+            parts = (string[:1], string[1:]) if len(string) > 1 else (((0, 3),), ((1, 3),))
+            raise InputError(
+                f"its terms in {label(string[:8])} cancel or repeat each other: * multiplies "
+                "operators, as a space does, and not their means. For ⟨AB⟩ - ⟨A⟩⟨B⟩, write "
+                f"connected({label(parts[0])}, {label(parts[1][:7])})."
+            )
 
 
 def _strings(found: re.Match[str], n: int) -> list[PauliString]:

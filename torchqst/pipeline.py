@@ -1,58 +1,71 @@
-"""One reconstruction in three steps: fit, check, estimate.
+"""One reconstruction in four steps: fit, check, remedy, estimate.
 
 `reconstruct` calls them in a row. The command has Lightning drive the solver, and then calls the
-other two, saving what it has after each.
+others, so that it has a result whichever of them is interrupted.
 """
 
+import copy
 import time
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from torchqst import validate
-from torchqst.analysis.against_target import AgainstTarget
-from torchqst.analysis.checks.consistency import check_counts
+from torchqst.analysis import remedies, verdict
+from torchqst.analysis.checks.consistency import check_counts, scatter
 from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
 from torchqst.analysis.comparison import ErrorMonitor
 from torchqst.analysis.direct.local import compare_locally
-from torchqst.analysis.evidence import Evidence
-from torchqst.analysis.intervals.error_bars import FAILED, SPLITS, undetermined
-from torchqst.analysis.intervals.estimate import point_estimate
-from torchqst.analysis.quantities import Observables, Quantity, parse_observables
+from torchqst.analysis.evidence import FEWEST_SHOTS, Evidence
+from torchqst.analysis.intervals.error_bars import SPLITS
+from torchqst.analysis.quantities import Observables, parse_observables
 from torchqst.analysis.target import DENSE_DIMENSION, check_target, on_chain
-from torchqst.correlations.ordering import THOROUGH, find_order, in_order
+from torchqst.analysis.verdict import Spoils, spoils
+from torchqst.correlations.ordering import in_order
 from torchqst.errors import DivergenceError, InputError, Notice
+from torchqst.io.targets import GivenTarget
 from torchqst.measurement import Counts
 from torchqst.progress import progress_bar
 from torchqst.result import Result
+from torchqst.result.assembly import assemble
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Method, Problem, Solver, kernel_threads
 from torchqst.solvers.initialization import GivenInit, TargetInit
-from torchqst.states.arrays import State
 from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.tensor.mpo import check_order
-
-_FEWEST_SHOTS = 50
-# The warnings after which a split into a pure state and noise would mean nothing.
-_NOISE_IS_OPEN = {*FAILED, "incomplete_settings", "target_fits_better"}
 
 
 def check_splits(name: str, splits: object) -> int:
     return validate.integer(name, splits, minimum=2, maximum=1000)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Solved:
     """A solver's fit, what each of its epochs logged, and the time that they took."""
 
     fit: Fit
     history: list[dict[str, float]]
     seconds: float
-    #: The fit beside the target, once that is checked.
-    against: AgainstTarget | None = None
+    #: Those that were tried for it, as in result.json.
+    remedies: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A fit beside the counts and the target, and the time that this took."""
+
+    solved: Solved
+    evidence: Evidence
+    warnings: list[Notice]
+    seconds: float
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return spoils(self.evidence.codes, Spoils.FIT)
 
 
 @dataclass(frozen=True)
@@ -62,11 +75,15 @@ class Pipeline:
     #: The counts as given. Those of `problem` have site `order[k]` in column k.
     data: Counts
     order: list[int]
+    may_reorder: bool
     problem: Problem
     method: Method
+    #: Whether the user limited the solver, so that a free one may do better.
+    is_restricted: bool
     #: On the same chain.
-    target: State | None
-    quantities: dict[str, Quantity]
+    target: GivenTarget | None
+    started_from_target: bool
+    observables: Observables
     intervals: bool
     splits: int
     #: Whether to draw progress bars.
@@ -80,43 +97,48 @@ class Pipeline:
         problem: Problem,
         method: Method,
         *,
-        order: str | Iterable[int] = "given",
-        target: State | None = None,
+        order: str | Iterable[int] = "auto",
+        chain: list[int] | None = None,
+        target: GivenTarget | None = None,
         observables: Observables = None,
         intervals: bool = True,
         splits: int = SPLITS,
         progress: bool = False,
-        notices: Iterable[Notice] = (),
     ) -> "Pipeline":
+        """Input in doubt stops here. `chain` is what `order` gave a fit that is to be continued."""
         data, init = problem.data, problem.init
         if target is not None:
-            check_target(target, data)
-        sites = _chain(data, order, problem.seed)
-        if target is not None:
-            target = on_chain(target, sites, "the target")
+            check_target(target.state, data)
+        notices = [*check_counts(data), *(target.notices if target else ())]
+        verdict.refuse_doubtful(notices)
+        sites = chain or _chain(data, order, problem.seed)
+        parse_observables(observables, sites, data.d)
+        target = target and _on_chain(target, sites)
         if isinstance(init, TargetInit):
             if target is None:
                 raise InputError("init=target needs a target.")
-            init = GivenInit(type(target)(target.cores), is_target=True)
+            init = GivenInit(type(target.state)(target.state.cores), is_target=True)
         elif isinstance(init, GivenInit) and init.start.n == data.n:
             start = on_chain(init.start, sites, "the initial state")
             init = replace(init, start=type(start)(start.cores))
         return cls(
             data,
             sites,
+            isinstance(order, str) and order == "auto",
             replace(problem, data=in_order(data, sites), init=init),
             method,
+            problem.max_bond is not None or _is_restricted(method),
             target,
-            parse_observables(observables, sites, data.d),
+            getattr(init, "is_target", False),
+            observables,
             intervals,
             splits,
             progress,
-            [*check_counts(data), *notices],
+            notices,
         )
 
     def run(self) -> Result:
-        solved = self.fit()
-        return self.estimate(self.check(solved), solved)
+        return self.estimate(self.remedy(self.check(self.fit())))
 
     def _analysis_threads(self) -> AbstractContextManager[None]:
         """Torch's threads gain on a short chain's dense matrices, but lose on small cores."""
@@ -127,7 +149,7 @@ class Pipeline:
     def fit(self) -> Solved:
         """Run the solver to its end."""
         target, history = self.target, []
-        monitor = None if target is None else ErrorMonitor(target.to(self.problem.device))
+        monitor = None if target is None else ErrorMonitor(target.state.to(self.problem.device))
         started = time.perf_counter()
         solver = self.method.start(self.problem)
         with solver.thread_context(), progress_bar(self.progress, unit=" epochs") as bar:
@@ -156,89 +178,104 @@ class Pipeline:
         )
         return Solved(fit, history, seconds)
 
-    def check(self, solved: Solved) -> Result:
-        """The fit beside the counts and the target, with its warnings but no error bars."""
-        with self._analysis_threads():
-            return self._checked(solved)
-
-    def _checked(self, solved: Solved) -> Result:
+    def check(self, solved: Solved) -> Checked:
         started, problem, fit = time.perf_counter(), self.problem, solved.fit
-        test = goodness_of_fit(fit, problem.data, self.order, problem.seed)
-        found = [*self.notices, *diagnose(problem, fit, test)]
-        if self.target is not None:
-            solved.against = AgainstTarget.of(self.target, fit, problem)
-            found += solved.against.notices
-        warnings = one_of_each(found)
-        return Result(
-            state=fit.state,
-            purification=fit.purification,
-            data=self.data,
-            solver=self.method.name,
-            choices=fit.choices,
-            scores=fit.scores,
-            target=solved.against.comparison if solved.against else None,
-            warnings=warnings,
-            seconds=solved.seconds,
-            history=solved.history,
-            observables={
-                name: point_estimate(quantity, fit.state, self.data)
-                for name, quantity in self.quantities.items()
-            },
-            goodness_of_fit=test,
-            direct=compare_locally(fit.state, problem.data),
-            analysis_seconds=time.perf_counter() - started,
-            search=fit.search,
-            noise=None if _NOISE_IS_OPEN & {w.code for w in warnings} else fit.noise,
-            started_from_target=getattr(problem.init, "is_target", False),
-            _evidence=Evidence(
+        drifts = any(notice.code == "inconsistent_settings" for notice in self.notices)
+        with self._analysis_threads():
+            variance = scatter(self.data) if drifts else 1.0
+            test = goodness_of_fit(fit, problem.data, self.order, problem.seed, variance)
+            warnings = one_of_each([*self.notices, *diagnose(problem, fit, test)])
+            evidence = Evidence(
+                self.data,
                 problem,
                 fit,
                 self.target,
                 [warning.code for warning in warnings],
-                problem.max_bond is not None or _is_restricted(self.method),
-            ),
-        )
+                self.is_restricted,
+                self.started_from_target,
+                test,
+            )
+            evidence.note(warnings)
+        return Checked(solved, evidence, warnings, time.perf_counter() - started)
 
-    def estimate(self, result: Result, solved: Solved) -> Result:
-        """`result` with its error bars, and the warning `undetermined` if they call for it."""
-        if not self.intervals:
-            return result
-        if self.problem.data.shots < _FEWEST_SHOTS:
-            return _without_intervals(result, f"they need at least {_FEWEST_SHOTS} shots.")
-        started = time.perf_counter()
+    def remedy(self, checked: Checked) -> Checked:
+        """The fit that held-out shots prefer, of `checked` and its remedies if it is in doubt."""
+        if not isinstance(method := self.method, MLE):
+            return checked
+        pipeline = self
+        for propose in remedies.applicable(self.problem, method, may_reorder=self.may_reorder):
+            # A fit that ran out of time or of iterations has not shown what it can do.
+            if not checked.is_in_doubt or "not_converged" in checked.evidence.codes:
+                break
+            if remedy := propose(checked.evidence, method):
+                pipeline, checked = pipeline._try(remedy, checked)
+        return checked
+
+    def _try(self, remedy: remedies.Remedy, checked: Checked) -> tuple["Pipeline", Checked]:
+        order = [self.order[place] for place in remedy.places or range(self.data.n)]
+        try:
+            parse_observables(self.observables, order, self.data.d)
+            target = self.target and _on_chain(self.target, order)
+        except InputError:  # what was asked for needs the chain as it is
+            return self, checked
+        saw_target = self.started_from_target or getattr(remedy.problem.init, "is_target", False)
+        other = replace(self, order=order, problem=remedy.problem, method=remedy.method)
+        other = replace(other, target=target, started_from_target=saw_target)
+        trial = other.check(other.fit())
+        before, after = checked.solved, trial.solved
+        lead = remedies.lead(after.fit, before.fit, remedy.places)
+        # Of two fits that held-out shots cannot tell apart, one that passes the checks is better.
+        is_kept = lead > (1 if trial.is_in_doubt else -1)
+        pipeline, kept = (other, trial) if is_kept else (self, checked)
+        if remedy.places and not is_kept:
+            warnings = [warning for warning in kept.warnings if warning.code != "better_order"]
+            kept.evidence.note(warnings)
+            kept = replace(kept, warnings=warnings)
+        solved = Solved(
+            kept.solved.fit,
+            before.history + after.history * is_kept,
+            before.seconds + after.seconds,
+            [*before.remedies, {"remedy": remedy.name, "lead": lead, "kept": is_kept}],
+        )
+        return pipeline, replace(kept, solved=solved, seconds=checked.seconds + trial.seconds)
+
+    def estimate(self, checked: Checked) -> Result:
+        """The result with its error bars."""
+        started, reason = time.perf_counter(), None
+        # A copy, so that `checked` is whole if this is interrupted.
+        evidence = copy.copy(checked.evidence)
+        evidence.splits = self.splits if self.intervals else None
+        if self.intervals and self.data.shots < FEWEST_SHOTS:
+            reason = f"they need at least {FEWEST_SHOTS} shots."
         try:
             with self._analysis_threads():
-                result = self._with_intervals(result, solved)
+                evidence.refit(progress=self.progress)
         except DivergenceError as error:
-            return _without_intervals(result, f"a refit failed: {error}")
-        return replace(
-            result, analysis_seconds=result.analysis_seconds + time.perf_counter() - started
-        )
+            reason = f"a refit failed: {error}"
+        warnings = checked.warnings
+        if reason:
+            warnings = [*warnings, Notice("no_intervals", f"There are no error bars: {reason}")]
+            evidence.splits = None
+        evidence.note(warnings)
+        seconds = checked.seconds + time.perf_counter() - started
+        return self.result(replace(checked, evidence=evidence, warnings=warnings, seconds=seconds))
 
-    def _with_intervals(self, result: Result, solved: Solved) -> Result:
-        assert result._evidence is not None
-        evidence, against = replace(result._evidence, splits=self.splits), solved.against
-        uncertainty = evidence.refit(against.rival if against else None, progress=self.progress)
-        fidelity, notices = None, []
-        if against is not None:
-            against, uncertainty = against.with_interval(uncertainty)
-            fidelity, notices = against.fidelity, against.notices
-        purities = uncertainty.purities()
-        observables = {
-            name: uncertainty.complete(self.quantities[name], estimate)
-            for name, estimate in result.observables.items()
-        }
-        named = {"the fidelity": fidelity, "the purity": purities[-1], **observables}
-        notices = [*notices, undetermined(named, uncertainty.refits is not None)]
-        return replace(
-            result,
-            target=against.comparison if against else None,
-            warnings=one_of_each([*result.warnings, *notices]),
-            noise=None if any(notices) else result.noise,
-            observables=observables,
-            purity_intervals=[purity.interval for purity in purities if purity.interval],
-            _evidence=replace(evidence, found=uncertainty),
-        )
+    def result(self, checked: Checked) -> Result:
+        """The numbers that the checks so far support."""
+        started, solved, evidence = time.perf_counter(), checked.solved, checked.evidence
+        fit = solved.fit
+        with self._analysis_threads():
+            result = assemble(
+                evidence,
+                parse_observables(self.observables, fit.state.order, self.data.d),
+                checked.warnings,
+                solver=self.method.name,
+                seconds=solved.seconds,
+                history=solved.history,
+                remedies=solved.remedies,
+                direct=compare_locally(fit.state, evidence.problem.data),
+            )
+        return replace(result, analysis_seconds=checked.seconds + time.perf_counter() - started)
 
 
 def _is_restricted(method: Method) -> bool:
@@ -246,20 +283,15 @@ def _is_restricted(method: Method) -> bool:
     return not isinstance(method, MLE) or (method != MLE() and method.max_seconds is None)
 
 
+def _on_chain(target: GivenTarget, order: list[int]) -> GivenTarget:
+    return target.mapped(lambda state: on_chain(state, order, "the target"))
+
+
 def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:
     """The sites along the chain."""
-    if (
-        isinstance(order, str)
-        and validate.choice("order, unless a list,", order, ("given", "auto")) == "given"
-    ):
-        return list(range(data.n))
-    if (local := data.povm.local) is None:
-        raise InputError(f"order cannot be changed for {data.povm.name}, which is not local.")
     if isinstance(order, str):
-        return find_order(data, local, seed, THOROUGH).order
+        is_given = validate.choice("order, unless a list,", order, ("given", "auto")) == "given"
+        return list(range(data.n)) if is_given else remedies.first_order(data, seed)
+    if data.povm.local is None:
+        raise InputError(f"order cannot be changed for {data.povm.name}, which is not local.")
     return check_order(order, data.n)
-
-
-def _without_intervals(result: Result, reason: str) -> Result:
-    notice = Notice("no_intervals", f"There are no error bars: {reason}")
-    return replace(result, warnings=[*result.warnings, notice])

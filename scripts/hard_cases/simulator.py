@@ -64,11 +64,16 @@ def rotate(chain: Chain, rng: np.random.Generator) -> Chain:
 
 
 def measure(
-    chain: Chain, kets: np.ndarray, bases: np.ndarray, noise: float, rng: np.random.Generator
+    chain: Chain,
+    kets: np.ndarray,
+    bases: np.ndarray,
+    noise: float | np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """One outcome for each row of `bases` (shots, n), which index `kets` (bases, outcomes, 2).
 
-    Depolarising a site with probability `noise` makes its outcome uniformly random.
+    Depolarising a site with probability `noise`, which may be one a shot, makes its outcome
+    uniformly random.
     """
     shots = np.arange(len(bases))
     before, outcomes = np.ones((len(bases), 1)), np.empty(bases.shape, np.uint8)

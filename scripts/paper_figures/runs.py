@@ -11,7 +11,7 @@ import hydra
 
 import torchqst as qst
 from torchqst.api import make_problem
-from torchqst.cli.config import Config, build, load_data, resolve
+from torchqst.cli.config import Config, build, load_counts, resolve
 from torchqst.cli.hydra.paths import CONF
 from torchqst.io.atomic import atomic_write
 from torchqst.solvers.baselines import product_of_marginals
@@ -55,7 +55,7 @@ class Runner:
 def _fit(config: Config, follow: bool) -> dict[str, Any]:
     """With `follow`, also the error of the start and of each epoch's iterate."""
     started = time.process_time()
-    data, truth, _ = load_data(config)
+    data, truth = load_counts(config)
     assert truth is not None
     solver = build(config, "solver")
     options = {

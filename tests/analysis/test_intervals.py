@@ -137,8 +137,9 @@ def test_after_a_failed_check_no_interval_is_narrow():
     target = states.random_mps(8, bond=16, seed=1)
     data = qst.simulate(target, povms.local_sic(8), 30_000)
     result = qst.reconstruct(data, target=target, solver=qst.MLE(bond_cap=1, max_seconds=600))
-    assert "bond_too_small" in codes(result) and result.target.fidelity < 0.5
+    assert "bond_too_small" in codes(result) and result.target.fitted_fidelity < 0.5
     assert result.target.fidelity_interval[1] > 0.9
+    assert result.target.fidelity == result.target.direct_fidelity and np.isnan(result.purity)
 
 
 def test_mixed_targets():

@@ -77,12 +77,12 @@ def test_a_given_bond_that_is_too_small_is_found_where_it_is():
 def test_a_capped_bond_gives_one_warning():
     state = states.random_mps(6, bond=16)
     found = warnings(state, povms.local_sic(6), 30_000, solver=qst.MLE(bond_cap=4))
-    assert list(found) == ["bond_too_small"]
+    assert list(found) == ["bond_too_small", "undetermined"]
     assert "bond_cap=4" in found["bond_too_small"]
     assert "χ²" in found["bond_too_small"]
 
 
-def test_a_state_that_changes_between_settings_is_a_poor_fit():
+def test_a_state_that_changes_between_settings_gets_no_value():
     povm, state = povms.pauli(2), states.random_mps(2)
     early = qst.simulate(state, povm, [2000] * 4 + [0] * 5)
     late = qst.simulate(states.rotate(state), povm, [0] * 4 + [2000] * 5)
@@ -91,7 +91,8 @@ def test_a_state_that_changes_between_settings_is_a_poor_fit():
         np.concatenate([getattr(p, c) for p in (early, late)]) for c in columns
     )
     result = qst.reconstruct(qst.Counts(povm, outcomes, counts, setting=setting), intervals=False)
-    assert "poor_fit" in [warning.code for warning in result.warnings]
+    assert "inconsistent_settings" in [warning.code for warning in result.warnings]
+    assert np.isnan(result.purity)
 
 
 def test_a_step_size_that_dies_out_is_not_blamed_on_the_bond():

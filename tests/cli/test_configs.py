@@ -51,7 +51,7 @@ def test_option_runs(option):
             assert used[key] == value
     result = read("run/result.json")
     assert result["epochs"] > 0
-    assert result["purity"] == pytest.approx(np.linalg.norm(density("run")) ** 2)
+    assert result["fitted_purity"] == pytest.approx(np.linalg.norm(density("run")) ** 2)
 
 
 @pytest.mark.parametrize("options", [qst.MLE(), qst.PGD(), qst.PSGD()], ids=lambda o: o.name)

@@ -128,13 +128,13 @@ def test_a_signal_saves_a_checkpoint_and_the_state(number):
 
 def test_other_settings_and_other_data_are_refused():
     counts = Path("counts.csv")
-    counts.write_text("basis,outcome,count\nXZ,01,30\nZZ,11,50\n")
+    counts.write_text("basis,outcome,count\nXZ,01,30\nZZ,11,25\nZZ,01,25\n")
     run("run", "data.path=counts.csv", *steps(4), "trainer.max_epochs=2")
     before = support.contents("run")
     assert "seed was 0, now 1" in refusal("resume=run", "seed=1")
     assert "solver was pgd, now psgd" in refusal("resume=run", "solver=psgd")
     shutil.copy(counts, "moved.csv")
-    counts.write_text("basis,outcome,count\nXZ,01,31\nZZ,11,50\n")
+    counts.write_text("basis,outcome,count\nXZ,01,31\nZZ,11,25\nZZ,01,25\n")
     assert "counts.csv has other content" in refusal("resume=run")
     assert support.contents("run") == before
     succeed("resume=run", "data.path=moved.csv")
@@ -142,7 +142,7 @@ def test_other_settings_and_other_data_are_refused():
 
 
 def test_resuming_from_elsewhere_and_into_another_directory(monkeypatch):
-    Path("counts.csv").write_text("basis,outcome,count\nXZ,01,30\nZZ,11,50\n")
+    Path("counts.csv").write_text("basis,outcome,count\nXZ,01,30\nZZ,11,25\nZZ,01,25\n")
     run("run", "data.path=counts.csv", *steps(4), "trainer.max_epochs=2")
     Path("elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")

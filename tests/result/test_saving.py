@@ -74,7 +74,9 @@ def test_the_fidelity_with_another_target(result):
     assert own.direct == pytest.approx(result.target.direct_fidelity)
     assert result.estimate("entropy(0)") == before
     with pytest.warns(UserWarning, match="target_convention"):
-        result.fidelity(TARGET, target_order="reversed")
+        mirrored = dense.partial_trace(dense.matrix(TARGET), list(range(TARGET.n))[::-1])
+        assert np.isnan(result.fidelity(mirrored).value)
+    assert result.fidelity(mirrored, target_order="reversed").value == pytest.approx(own.value)
     with pytest.raises(qst.InputError, match="the target has 3 sites"):
         result.fidelity(states.w(3))
 

@@ -30,7 +30,7 @@ def configured(*overrides):
     """The solver that `torchqst` starts with these overrides, and the simulated state."""
     with initialize_config_dir(str(CONF), version_base="1.3"):
         settings = config.resolve(compose("config", list(overrides)))
-    data, truth, _ = config.load_data(settings)
+    data, truth = config.load_counts(settings)
     problem = make_problem(
         data,
         max_bond=settings["max_bond"],

@@ -70,8 +70,8 @@ def test_the_scan_serves_qutrits_and_raises_no_false_alarm():
 
 def test_shuffled_columns_warn_and_are_put_in_order():
     case = cases.named("chain12+shuffled", 11)
-    assert "better_order" in codes(run(case, solver=qst.MLE(bond_cap=4)))
-    result = run(case, order="auto")
+    assert "better_order" in codes(run(case, solver=qst.MLE(bond_cap=4), order="given"))
+    result = run(case)
     assert result.target.fidelity == pytest.approx(case.fidelity, abs=0.03)
     # The last two sites of a cluster chain can change places at no cost.
     assert result.order[2:-2] in (case.target.order[2:-2], case.target.order[-3:1:-1])
@@ -141,7 +141,7 @@ def test_the_measured_chain_from_its_target(public_data):
     result = qst.reconstruct(data, target="cluster", init="target", intervals=False)
     even = result.estimate(" ".join(f"X{site}" for site in range(0, 20, 2)) + " Z19")
     assert even.value == pytest.approx(0.918, abs=0.04)  # the mean of the measured shots
-    assert result.target.fidelity > 0.5
+    assert result.target.fitted_fidelity > 0.5 and np.isnan(result.target.fidelity)
 
 
 @pytest.mark.parametrize("seed", range(20, 24))

@@ -48,6 +48,8 @@ class Comparison:
 
     frobenius_error: float
     relative_error: float
+    #: The best estimate that there is. NaN if the data do not support one, and None if the fit
+    #: has no fidelity with this target.
     fidelity: float | None
     product_relative_error: float
     mixed_relative_error: float
@@ -58,10 +60,12 @@ class Comparison:
     direct_standard_error: float | None = None
     fidelity_lower_bound: float | None = None
     fidelity_lower_bound_standard_error: float | None = None
+    #: The fitted state's own, whether or not the data support it.
+    fitted_fidelity: float | None = None
 
 
 def compare(state: MPO, target: Target, data: Counts, *, positive: bool) -> Comparison:
-    """`positive` says that `state` is a density matrix by construction."""
+    """The fit's own numbers. `positive` says that `state` is a density matrix by construction."""
     train = state.to_train()
     error = target.relative_error(train)
     if error < 1e-4 and target.train is not None:
@@ -74,9 +78,10 @@ def compare(state: MPO, target: Target, data: Counts, *, positive: bool) -> Comp
     return Comparison(
         error * math.exp(target.log_norm),
         error,
-        min(max(found, 0.0), 1.0) if positive and found is not None else found,
+        None,
         target.relative_error(product.to_train()),
         target.relative_error(mixed.to(state.device).to_train()),
+        fitted_fidelity=min(max(found, 0.0), 1.0) if positive and found is not None else found,
     )
 
 

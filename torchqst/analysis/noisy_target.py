@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -46,8 +47,7 @@ class Rival:
 
     target: Target
     noisy: NoisyTarget
-    #: Its own fidelity with the target, and by how much that exceeds the fit's; 0 if unknown.
-    fidelity: float | None
+    #: By how much its fidelity with the target exceeds the fit's; 0 if unknown.
     gap: float
     #: The nats a shot that it gains, with their standard error: over the fit before it saw the
     #: held-out shots, and after.
@@ -83,7 +83,7 @@ def find_rival(
         cores = trains.unstack(noisy.train, trains.bond_dims(target.train))
         kept = target.fidelity(MPO.from_train(cores))
     gap = 0.0 if kept is None or fidelity is None else kept - fidelity
-    return Rival(target, noisy, kept, gap, gain_over(unseen), gain_over(fit.state))
+    return Rival(target, noisy, gap, gain_over(unseen), gain_over(fit.state))
 
 
 def at_most(data: Counts, shots: int, rng: np.random.Generator) -> Counts:
@@ -105,9 +105,8 @@ def add_fitted_noise(target: Target, data: Counts, rng: np.random.Generator) -> 
         return None
     sample = at_most(data, shots // len(_RATES), rng)
     rate = max(_RATES, key=lambda rate: sample.counts @ _log_probabilities(mps, povm, sample, rate))
-    return NoisyTarget(
-        np.full(mps.n, rate), None, shots, lambda rows: _log_probabilities(mps, povm, rows, rate)
-    )
+    of_rows = partial(_log_probabilities, mps, povm, rate=rate)
+    return NoisyTarget(np.full(mps.n, rate), None, shots, of_rows)
 
 
 def _from_train(train: trains.Train, data: Counts, rng: np.random.Generator) -> NoisyTarget:
@@ -135,7 +134,7 @@ def _from_train(train: trains.Train, data: Counts, rng: np.random.Generator) -> 
         x.sin().square().cpu().numpy(),
         result,
         5 * shots,
-        lambda rows: log_probabilities(result, rows),
+        partial(log_probabilities, result),
     )
 
 

@@ -18,6 +18,7 @@ Observables: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 _CALL = re.compile(r"\s*([a-z_]+)\s*\(([^()]*)\)\s*")
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 _FUNCTIONS = {
+    "connected": "connected(Z3, Z4)",
     "purity": "purity(0-3,6)",
     "entropy": "entropy(0-3,6)",
     "mutual_information": "mutual_information(0-1;4-5)",
@@ -36,6 +37,8 @@ class Quantity:
     multiplicative: bool = False
     #: The operator, if it is an expectation.
     operator: PauliSum | None = None
+    #: Two more, if the product of their expectations is taken from that.
+    factors: tuple[PauliSum, ...] = ()
     #: The sites, if it is their purity or their entropy.
     sites: list[int] | None = None
 
@@ -79,6 +82,8 @@ def _function(name: str, arguments: str, order: list[int], d: int) -> Quantity:
     if name not in _FUNCTIONS:
         raise InputError(f"there is no function {name}; there are sum, {', '.join(_FUNCTIONS)}.")
     example = _FUNCTIONS[name]
+    if name == "connected":
+        return _connected(re.split("[,;]", arguments.upper()), n, d)
     parts = [_sites(part, n, example) for part in arguments.split(";")]
     if len(parts) != example.count(";") + 1:
         raise InputError(f"the sites of {name} are written as in {example}.")
@@ -103,6 +108,20 @@ def _function(name: str, arguments: str, order: list[int], d: int) -> Quantity:
         )
     most = 2 * min(len(a), n - len(a)) * bits
     return Quantity(lambda s: float(observables.operator_entanglement(s)[len(a) - 1]), (0.0, most))
+
+
+def _connected(texts: list[str], n: int, d: int) -> Quantity:
+    if len(texts) != 2:
+        raise InputError(f"connected takes two operators, as in {_FUNCTIONS['connected']}.")
+    a, b = (PauliSum.parse(text, n, d) for text in texts)
+    # A covariance is at most the product of the two deviations.
+    both, most = a.times(b), math.prod(high - low for low, high in (a.bounds, b.bounds)) / 4
+    return Quantity(
+        lambda state: state.expectation(both) - state.expectation(a) * state.expectation(b),
+        (-most, most),
+        operator=both,
+        factors=(a, b),
+    )
 
 
 def _sites(text: str, n: int, example: str) -> list[int]:

@@ -15,8 +15,8 @@ from torchqst.api import load_start
 from torchqst.cli import inputs, targets
 from torchqst.cli.extensions import find_target
 from torchqst.cli.hydra.resolvers import register_resolvers
-from torchqst.errors import InputError, Notice
-from torchqst.io.targets import read_target
+from torchqst.errors import InputError
+from torchqst.io.targets import GivenTarget, given_target
 from torchqst.measurement import POVM, Counts, simulate
 from torchqst.solvers.initialization import GivenInit
 from torchqst.states.arrays import State, as_mpo, as_mps
@@ -131,29 +131,21 @@ def load_counts(config: Config) -> tuple[Counts, State | None]:
     return inputs.read_data(config["data"], config["readout"], maker), None
 
 
-def load_data(config: Config) -> tuple[Counts, State | None, list[Notice]]:
-    """The measurements, the state to compare the fit with, and its warnings."""
+def load_data(config: Config) -> tuple[Counts, GivenTarget | None]:
+    """The measurements, and the state to compare the fit with."""
     data, truth = load_counts(config)
-    return (data, truth, []) if config["target"] is None else (data, *make_target(config, data))
+    if config["target"] is not None:
+        return data, target_for(config, data.n, data.d)
+    return data, GivenTarget(truth, is_truth=True) if truth else None
 
 
-def make_target(config: Config, data: Counts) -> tuple[State, list[Notice]]:
-    """The state that `target` names, and the warnings about it."""
-    return target_for(config, data.n, data.d)
-
-
-def target_for(config: Config, n: int | None, d: int) -> tuple[State, list[Notice]]:
-    """The same with no data. A file need not be told its `n`."""
+def target_for(config: Config, n: int | None, d: int) -> GivenTarget:
+    """The state that `target` names. A file need not be told its `n`."""
     name = str(config["target"])
     source: Path | State = Path(name)
     if (node := targets.named_state(config)) is not None:
         source = as_mps(_build_state(config | {"state": node, "n": n, "d": d}))
     else:
         targets.check_file(name)
-    return read_target(
-        source,
-        n=n,
-        d=d,
-        order=config.get("target_order", "given"),
-        conjugate=config.get("target_conjugate", False),
-    )
+    order, conjugate = config.get("target_order"), config.get("target_conjugate")
+    return given_target(source, n=n, d=d, order=order, conjugate=conjugate)

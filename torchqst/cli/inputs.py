@@ -1,7 +1,6 @@
 """The config groups `data` and `readout`, turned into measurements."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ def read_data(
 
 def _keys(data: dict[str, Any]) -> dict[str, Any]:
     """What the user said about the files. A stored config may lack the newer keys."""
-    keys = {field.name: data.get(field.name) for field in fields(Options)}
+    keys = {name: data.get(name) for name in Options.names()}
     return keys | {"format": data.get("format", "auto"), "bases": _path(data.get("bases"))}
 
 

@@ -6,6 +6,7 @@ show nothing.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ QUICK, THOROUGH = 2e8, 5e9
 # Nats beyond the largest score that noise gives in a family.
 _MARGIN = 5.0
 _MOST_SUPPORTS_A_SITE = 6
+# The shots that show a chain's strong correlations, and the most places that those span on average.
+_FEW_SHOTS, _CHAIN_SPAN = 10_000, 2.5
 _RESTARTS, _MOST_REFINED_SITES = 8, 200
 # Another order must save this share of the crossings: to be taken, and to be worth a warning.
 _WORTH_TAKING, _MUCH_BETTER = 0.1, 0.45
@@ -49,8 +52,21 @@ def find_order(data: Counts, povm: SiteEffects, seed: int, budget: float) -> Ord
     return Ordering(order, share) if share < 1 - _WORTH_TAKING else Ordering(given, 1.0)
 
 
+def near_sites(data: Counts, povm: SiteEffects, seed: int) -> list[int]:
+    """The sites with correlations, from a few shots; none unless those are mostly of neighbours."""
+    rng = stream(seed, "neighbours")
+    few = data if data.shots <= _FEW_SHOTS else data.split(_FEW_SHOTS / data.shots, rng)[1]
+    links = correlated_sets(few, povm, rng, QUICK, supports.OF_NEIGHBOURS)
+    is_chain = crossings(list(range(data.n)), links) <= _CHAIN_SPAN * sum(links.values())
+    return sorted(set().union(*links)) if is_chain else []
+
+
 def correlated_sets(
-    data: Counts, povm: SiteEffects, rng: np.random.Generator, budget: float
+    data: Counts,
+    povm: SiteEffects,
+    rng: np.random.Generator,
+    budget: float,
+    families: Sequence[supports.Family] = supports.IN_ANY_ORDER,
 ) -> dict[tuple[int, ...], float]:
     """The smallest sets of sites that are correlated, each with its sum of squared correlations."""
     screen = Screen(data, povm, rng)
@@ -59,7 +75,7 @@ def correlated_sets(
         columns = [c[np.argsort(screen.setting + rng.random(len(c)))] for c in outcomes.T]
         screen.set_reference(copy, np.stack(columns, 1))
     links: dict[tuple[int, ...], float] = {}
-    for part in supports.choose(data.n, supports.IN_ANY_ORDER, screen.cost, budget):
+    for part in supports.choose(data.n, families, screen.cost, budget):
         score, excess = screen.compare(part.sites)
         weight = part.sites.shape[1]
         strength = excess * (data.d + 1) ** weight * (1 + 1 / screen.copies) / screen.data.shots

@@ -7,6 +7,7 @@ counts all the supports that were screened, so the screen cannot add false alarm
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -65,8 +66,11 @@ class Scan:
     def size(self) -> int:
         return sum(len(part.sites) for part in self.supports)
 
-    def misfits(self, state: MPO) -> list[Misfit]:
-        """The significant ones, the most significant first."""
+    def misfits(self, state: MPO, scatter: float = 1.0) -> list[Misfit]:
+        """The significant ones, the most significant first.
+
+        `scatter` is the factor by which the counts vary more than shot noise would make them.
+        """
         marginals, found = Marginals(state), []
         if self.data.n <= _FEW_SITES:
             suspects = [
@@ -81,6 +85,7 @@ class Scan:
             long = self._parities.misfits(marginals, 2 * self.data.n)
             found = list({m.sites: m for m in long[::-1] if m.sites not in tested}.values())
         found += filter(None, (self._test(marginals, *suspect) for suspect in suspects))
+        found = [replace(m, log_p=m.log_p + m.nats * (1 - 1 / scatter)) for m in found]
         significant = (misfit for misfit in found if misfit.log_p < math.log(FALSE_ALARMS))
         return sorted(significant, key=lambda misfit: misfit.log_p)
 

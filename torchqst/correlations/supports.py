@@ -64,6 +64,8 @@ ALONG_A_CHAIN = (
     Family(6, 9),
     anywhere(5),
 )
+#: What shows that the sites stand in a chain.
+OF_NEIGHBOURS = (Family(3, 3), Family(2, 32))
 #: Where the order of the sites means nothing.
 IN_ANY_ORDER = tuple(anywhere(weight) for weight in (2, 3, 4, 5))
 

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,8 @@ def read_measurements(
             file's sites in the file's order.
         readout_format: The format of that file, see `read_readout`.
         where: Keep the rows with these values in these columns: {"time_us": 5}.
-        columns: Which columns hold what: {"outcome": ["q0", "q1"], "count": "n"}.
+        columns: Which columns hold what: {"outcome": ["q0", "q1"], "count": "n"}. Those under
+            "ignore" are no part of the experiment, and rows that differ in them are added up.
         key: Where the counts are in a JSON file, such as "runs.0.counts", or a workbook's sheet.
         shots: The shots of each setting, for probabilities or expectation values.
         reverse: "outcomes", "bases" or "both": which have site 0 rightmost.
@@ -133,7 +134,7 @@ def read_groups(path: Any, by: str | Sequence[str], **options: Any) -> dict[Any,
         {0: 10, 5: 15}
     """
     names = list(map(str, as_list(by)))
-    keys = {name: options[name] for name in options.keys() & {f.name for f in fields(Options)}}
+    keys = {name: options[name] for name in options.keys() & Options.names()}
     found: dict[Any, Counts] = {}
     for group in list_groups(path, names, **keys):
         options["where"] = group
@@ -177,16 +178,26 @@ class _Reading:
         return naming(self.files[0]) if len(self.files) == 1 else nullcontext()
 
     def record(self, povm: POVMSpec) -> Record:
+        parts = self.parts(by_name=povm is None)
+        for name in self.options.ignored:
+            there = {name: column for part in parts for name, column in _columns(part).items()}
+            labels.find_column(name, there, "data.columns")
         records = [
             interpret(part, self.options) if isinstance(part, Layout) else self._amend(part)
-            for part in self.parts(by_name=povm is None)
+            for part in parts
         ]
         if self.options.leaked:
             records = [record.without_leaks() for record in records]
         record = records[0] if len(records) == 1 else concatenate_records(records, povm)
         said = [f"{len(self.files)} files"] if len(self.files) > 1 else []
         rest = [f"rows with {name} = {value}" for name, value in self.options.where.items()]
-        return replace(record, notes=(*said, *record.notes, *self._order(record), *rest))
+        rest += [f"rows of any {name} added up" for name in self.options.ignored]
+        settled = set(map(str.lower, self.options.settled))
+        return replace(
+            record,
+            columns={name: c for name, c in record.columns.items() if name.lower() not in settled},
+            notes=(*said, *record.notes, *self._order(record), *rest),
+        )
 
     def _order(self, record: Record) -> list[str]:
         """Which end of the file's strings is site 0."""

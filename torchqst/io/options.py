@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torchqst import validate
@@ -42,6 +42,8 @@ class Options:
     where: Mapping[str, Any] = field(default_factory=dict)
     #: The columns of each role that the user named; none where the user says that there is none.
     columns: Mapping[str, list[str | int]] = field(default_factory=dict)
+    #: The columns that the user says are no part of the experiment: `columns={"ignore": ...}`.
+    ignored: tuple[str, ...] = ()
     key: str | None = None
     shots: int | None = None
     reverse: str | None = None
@@ -49,6 +51,11 @@ class Options:
     circular: str | None = None
     leaked: str | None = None
     missing: str | None = None
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The names that the user gives."""
+        return [item.name for item in fields(cls) if item.name != "ignored"]
 
     @classmethod
     def checked(cls, **given: Any) -> Options:
@@ -67,10 +74,16 @@ class Options:
         given["where"] = _mapping("data.where", given.get("where", {}), "{time_us:5}")
         columns = _mapping("data.columns", given.get("columns", {}), "{outcome:state,count:n}")
         given["columns"] = {
-            validate.choice("each key of data.columns", role, ROLES): as_list(names)
+            validate.choice("each key of data.columns", role, (*ROLES, "ignore")): as_list(names)
             for role, names in columns.items()
         }
+        given["ignored"] = tuple(map(str, given["columns"].pop("ignore", ())))
         return cls(**given)
+
+    @property
+    def settled(self) -> list[str]:
+        """The columns whose rows the user has chosen, or has said to add up."""
+        return [*self.where, *self.ignored]
 
     @property
     def qiskit(self) -> bool:

@@ -44,7 +44,7 @@ class Record:
     povm: POVM | None = None
     place: Place = row_number
     #: Further columns, each a Column or one cell a row. `where` and `by` choose rows by them, and
-    #: `pooled_rows` warns of one that tells different experiments apart.
+    #: `pooled_rows` finds one that tells different experiments apart.
     columns: Mapping[str, Any] = field(default_factory=dict)
     #: What the summary should say about how the source was read, and the reader's warnings.
     notes: tuple[str, ...] = ()

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from torchqst.measurement.counts import Counts
+
 # Added to each expected count, so that the rare outcomes of a sparse table cannot fail it alone.
 _SPARE_COUNTS = 2
 _MOST_OUTCOMES = 64
 _WIDEST = 3
+_MANY_SETTINGS = 200
 # Entries of tables that one check may fill, which takes about a second.
 _BUDGET = 4e7
 
@@ -22,6 +25,13 @@ class Agreement:
     p_value: float
     #: The group that is furthest from its like.
     worst: int
+    #: The number of groups, less one for each kind.
+    compared: int
+
+    @property
+    def excess(self) -> float:
+        """The χ² that each group has beyond shot noise."""
+        return (self.chi_square - self.degrees_of_freedom) / self.compared
 
     def __str__(self) -> str:
         return f"χ² = {self.chi_square:,.0f} on {max(self.degrees_of_freedom, 1):,.0f}"
@@ -46,7 +56,19 @@ def agreement(table: np.ndarray, kind: np.ndarray) -> Agreement | None:
     together = chdtrc(max(freedom, 1), chi_square)
     alone = len(shared) * chdtrc(table.shape[1] - 1, max(deviance.max(), 0))
     worst = int(shared[deviance.argmax()])
-    return Agreement(chi_square, freedom, min(1.0, 2 * float(min(together, alone))), worst)
+    p_value = min(1.0, 2 * float(min(together, alone)))
+    compared = len(shared) - len(np.unique(kind[shared]))
+    return Agreement(chi_square, freedom, p_value, worst, compared)
+
+
+def has_random_settings(data: Counts) -> bool:
+    """Whether the settings look like a sample: many, none dominant, and not all that there are."""
+    povm, used = data.povm.local, int(np.count_nonzero(data.setting_shots))
+    return (
+        povm is not None
+        and _MANY_SETTINGS <= used < povm.effects.shape[1] ** min(data.n, 64)
+        and data.setting_shots.max() <= 4 * data.shots / _MANY_SETTINGS
+    )
 
 
 def add_rows(table: np.ndarray, index: np.ndarray) -> np.ndarray:

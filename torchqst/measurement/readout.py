@@ -11,7 +11,7 @@ from torchqst.errors import InputError
 from torchqst.measurement.base import POVM, Calibration
 from torchqst.measurement.local import LocalPOVM
 
-_MARK = " with readout error"
+READOUT_MARK = " with readout error"
 # Rows typed with three decimals may miss 1 by this much.
 _ROUNDING = 2e-3
 # Shot noise grows by the inverse of the smallest singular value.
@@ -113,7 +113,7 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
     """
     if (local := povm.local) is None:
         raise InputError(f"readout error is modelled for local measurements, not for {povm.name}.")
-    if povm.name.endswith(_MARK):
+    if povm.name.endswith(READOUT_MARK):
         raise InputError("the measurement includes its readout error already. Leave readout out.")
     confusion = check_confusion(confusion)
     if confusion.shape[-1] != povm.base:
@@ -135,7 +135,7 @@ def fold_readout(povm: POVM, confusion: np.ndarray) -> LocalPOVM:
     return LocalPOVM(
         effects,
         local.choices,
-        name=povm.name + _MARK,
+        name=povm.name + READOUT_MARK,
         labels=local.labels,
         calibration=None if shots is None else Calibration(confusion, shots),
     )

@@ -12,15 +12,13 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from torchqst.analysis.verdict import SPOILS, Spoils
 from torchqst.io.atomic import atomic_write
 from torchqst.report import plots
 from torchqst.report.estimates import estimates
 from torchqst.report.png import to_png
 from torchqst.report.templates import load_environment
 from torchqst.tensor import MPO
-
-# Warnings that say something about the state or the solver, but leave the numbers standing.
-_MILD = {"no_better_than_product", "no_intervals"}
 
 
 @dataclass(frozen=True)
@@ -105,13 +103,16 @@ def _verdict(summary: Mapping[str, Any]) -> dict[str, str]:
             checked = f"{missed} {checked}" if test["failed"] else missed
         elif test.get("supports") and not test["failed"]:
             checked += f" It misses no correlation on {test['supports']:,} sets of sites."
+    for tried in summary.get("remedies", []):
+        outcome = "which was kept" if tried["kept"] else "to no gain"
+        checked += f" A fit in doubt was repeated with {tried['remedy']}, {outcome}."
     if summary.get("started_from_target"):
         checked += " The fit started from the target, which may draw it towards the target."
     if summary["purity_interval"] is None:
-        checked += " Without error bars, it was not checked whether the data fix these numbers."
+        checked += " Without error bars, nothing says how precise these numbers are."
     if not codes:
         return {"level": "good", "headline": "No warnings.", "detail": checked}
-    if codes <= _MILD:
+    if all(SPOILS.get(code) is Spoils.NOTHING for code in codes - {"no_intervals"}):
         return {"level": "mild", "headline": "Usable, with a remark.", "detail": checked}
     headline = "Read the warnings before using these numbers."
     return {"level": "bad", "headline": headline, "detail": checked}
@@ -132,14 +133,14 @@ def _pictures(summary: Mapping[str, Any], state: MPO) -> list[Picture]:
         )
     add(
         "bloch_vectors",
-        plots.bloch_vectors(state),
+        plots.named("bloch_vectors", summary, state),
         "Bloch vectors" if state.d == 2 else "Populations",
         "Each site's own state in the fit.",
     )
     if state.n > 1:
         add(
             "correlation_map",
-            plots.correlation_map(state),
+            plots.named("correlation_map", summary, state),
             "Correlations",
             "Two-site expectations in the fit, less the product of the one-site ones. The norm "
             "counts correlations in every basis.",
@@ -170,7 +171,7 @@ def _pictures(summary: Mapping[str, Any], state: MPO) -> list[Picture]:
     if state.d ** min(state.n, 64) <= plots.DENSE_DIMENSION:
         add(
             "density_matrix",
-            plots.density_matrix(state),
+            plots.named("density_matrix", summary, state),
             "Density matrix",
             "Site 0 is the leftmost digit.",
         )

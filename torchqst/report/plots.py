@@ -16,6 +16,7 @@ from scipy.special import chdtri
 
 from torchqst import validate
 from torchqst.analysis import observables
+from torchqst.analysis.verdict import Spoils, spoils
 from torchqst.correlations.marginals import Marginals
 from torchqst.correlations.scan import FALSE_ALARMS
 from torchqst.errors import InputError, site_list
@@ -48,6 +49,12 @@ _SHORT_CHAIN = 30
 
 def _content(result: Summary) -> Mapping[str, Any]:
     return result if isinstance(result, Mapping) else result.to_dict()
+
+
+def _is_confirmed(content: Mapping[str, Any]) -> bool:
+    """Whether the fit has passed its checks, and the data fix it as a whole."""
+    codes = (warning["code"] for warning in content["warnings"])
+    return content["purity"] is not None and not spoils(codes, Spoils.FIT)
 
 
 def _numbers(values: list[float | None]) -> np.ndarray:
@@ -262,12 +269,17 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
     entropy, n = content["entropy_by_cut"], content["n"]
     order = content.get("order", range(n))
     starts = {f"purity({site_list(order[:size])})": size for size in range(1, min(n, 8) + 1)}
-    figure, panels = _panels(1 + (state is not None and n > 1))
+    # The operator entanglement has no interval to stand in for it.
+    state = state if n > 1 and _is_confirmed(content) else None
+    figure, panels = _panels(1 + (state is not None))
     sizes, axes = np.arange(1, n + 1), panels[0]
-    axes.plot(sizes, _numbers(entropy["value"]), "o-", color=_BLUE, label="fit", **_dots(n))
+    label: str | None = "fit" if _is_confirmed(content) else "value"
+    axes.plot(sizes, _numbers(entropy["value"]), "o-", color=_BLUE, label=label, **_dots(n))
     if entropy["low"]:
         ends = _numbers(entropy["low"]), _numbers(entropy["high"])
         axes.fill_between(sizes, *ends, color=_BLUE, alpha=0.2, lw=0, label="95% interval")
+        if (bare := np.isnan(_numbers(entropy["value"]))).any():
+            axes.vlines(sizes[bare], ends[0][bare], ends[1][bare], _BLUE, lw=1)
     table = content["direct"]["purities"]
     for name, purity, error in zip(
         table["name"], table["direct"], table["standard_error"], strict=True
@@ -279,7 +291,7 @@ def entropy_by_cut(result: Summary, state: MPO | None = None) -> Figure:
     axes.set_ylabel("Rényi-2 entropy (bits)")
     _legend_above(axes)
     _count_axis(axes, f"number of sites, from site {order[0]}", 1, n)
-    if state is not None and n > 1:
+    if state is not None:
         values = observables.operator_entanglement(state)
         panels[1].plot(sizes[:-1], values, "o-", color=_GREEN, **_dots(n))
         panels[1].set_ylabel("operator entanglement (bits)")
@@ -412,4 +424,9 @@ def named(name: str, content: Mapping[str, Any], state: MPO) -> Figure:
     validate.choice("the plot", name, sorted([*of_content, *of_state, "entropy_by_cut"]))
     if name in of_content:
         return of_content[name](content)
-    return of_state[name](state) if name in of_state else entropy_by_cut(content, state)
+    if name not in of_state:
+        return entropy_by_cut(content, state)
+    figure = of_state[name](state)
+    if not _is_confirmed(content):
+        figure.suptitle("The fit's own values. The data do not confirm this state.", color=_RED)
+    return figure

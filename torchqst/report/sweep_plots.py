@@ -22,6 +22,7 @@ _LOGARITHMIC = ("relative_error", "seconds", "loss")
 
 
 class Spread(NamedTuple):
+    #: NaN if there are only intervals.
     median: float
     low: float
     high: float
@@ -31,14 +32,19 @@ def spread(jobs: Iterable[Job], column: str) -> Spread | None:
     """The median of a column over those `jobs` that have it, and the ends of its bar.
 
     The bar covers the 95% interval of each job that has one, and the value of each other job.
+    Values that were withheld are not a random few, so there is a median only if most are given.
     """
     values, ends = [], []
     for job in jobs:
-        if (value := job.results.get(column)) is not None:
-            low, high = map(job.results.get, interval_columns(column))
+        value = job.results.get(column)
+        low, high = map(job.results.get, interval_columns(column))
+        own: list[Any] = [value] if low is None or high is None else [low, high]
+        if None not in own:
             values.append(value)
-            ends += [value] if low is None or high is None else [low, high]
-    return Spread(median(values), min(ends), max(ends)) if values else None
+            ends += own
+    given = [value for value in values if value is not None]
+    middle = median(given) if 2 * len(given) > len(values) else math.nan
+    return Spread(middle, min(ends), max(ends)) if ends else None
 
 
 def grouped(jobs: Iterable[Job], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Job]]:
@@ -100,7 +106,7 @@ def against(jobs: list[Job], key: str, lines: Sequence[str], columns: dict[str, 
 def _draw(
     axes: Axes, x: np.ndarray, points: list[Spread], warned: np.ndarray, index: int, *, joined: bool
 ) -> Line2D:
-    """An interval need not hold its fitted value, so the bars are drawn apart from the points."""
+    """A bar may have no point, so the two are drawn apart."""
     middle, low, high = np.array(points, dtype=float).T
     colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
     style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}

@@ -16,6 +16,7 @@ _TARGET = (
     "relative_error",
     "frobenius_error",
     "fidelity",
+    "fitted_fidelity",
     "direct_fidelity",
     "direct_standard_error",
     "fidelity_lower_bound",
@@ -26,7 +27,7 @@ OBSERVABLE = "observable "
 _WHERE = "data.where."
 _OWN_COLUMNS = {
     *("job", "status", "message", "warnings", "n", "shots", "solver", "epochs", "seconds"),
-    *("bond", "purity", "loss", "seed", *_TARGET),
+    *("bond", "purity", "fitted_purity", "loss", "seed", *_TARGET),
 }
 # A cell's start, also where a spreadsheet that splits at semicolons or tabs would see one.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -59,6 +60,8 @@ class Job:
 
 def read_jobs(directory: Path) -> list[Job]:
     paths = sorted(directory.glob("*/**/run.json"), key=lambda path: (len(str(path)), path))
+    # A hidden folder holds a run that is to replace a job.
+    paths = [path for path in paths if not path.parent.name.startswith(".")]
     if not paths:
         raise InputError(f"{directory} holds no jobs: none of its folders has a run.json.")
     jobs = [_read_job(path.parent, path.parent.relative_to(directory).as_posix()) for path in paths]
@@ -168,6 +171,7 @@ def _results(result: dict[str, Any]) -> dict[str, Any]:
     for key in (key for key in _TARGET if key in target):
         row |= _with_interval(key, target[key], target.get(f"{key}_interval"))
     row |= _with_interval("purity", result["purity"], result.get("purity_interval"))
+    row["fitted_purity"] = _number(result.get("fitted_purity", result["purity"]))
     row |= {"loss": _number(scores["fit"]), "product_loss": scores["product"]}
     row |= {"mixed_loss": scores["mixed"], "loss_measure": scores["measure"]}
     for name, found in result.get("observables", {}).items():

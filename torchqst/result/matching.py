@@ -48,7 +48,8 @@ def state_agrees(summary: Summary, state: MPO) -> bool:
         return False
     marginals = Marginals(state)
     entropies = -marginals.log_purities() / math.log(2)
-    if not all(map(_close, summary["entropy_by_cut"]["value"] or [], entropies)):
+    by_cut = summary["entropy_by_cut"]
+    if not all(map(_close, by_cut.get("fitted", by_cut["value"]), entropies)):
         return False
     # A local rotation keeps the entropies.
     for factors, stored in _expectations(summary, "fitted"):

@@ -17,7 +17,7 @@ from torchqst.analysis.intervals.estimate import Estimate
 from torchqst.analysis.target import on_chain
 from torchqst.correlations.ordering import in_order
 from torchqst.errors import InputError, Notice
-from torchqst.io.targets import read_target
+from torchqst.io.targets import GivenTarget, read_target
 from torchqst.measurement import Counts
 from torchqst.result import matching
 from torchqst.result.files import COUNTS, PURE_STATE, STATE, SUMMARY, TARGET
@@ -135,7 +135,9 @@ def _values(directory: Path, summary: Mapping[str, Any], state: MPO, data: Count
         scores=_built(
             Scores, {k: math.inf if v is None else v for k, v in summary["scores"].items()}
         ),
-        target=_built(Comparison, summary["target"]) if "target" in summary else None,
+        target=_comparison(summary) if "target" in summary else None,
+        purity=_number(summary["purity"]),
+        entropies=list(map(_number, summary["entropy_by_cut"]["value"])),
         warnings=[_built(Notice, warning) for warning in summary["warnings"]],
         seconds=summary["seconds"],
         analysis_seconds=summary["analysis_seconds"],
@@ -143,15 +145,37 @@ def _values(directory: Path, summary: Mapping[str, Any], state: MPO, data: Count
             {name: value for name, value in zip(history, epoch, strict=True) if value is not None}
             for epoch in zip(*history.values(), strict=True)
         ],
-        observables={name: _built(Estimate, e) for name, e in summary["observables"].items()},
+        observables={name: _estimate(e) for name, e in summary["observables"].items()},
         purity_intervals=_purities(summary),
         goodness_of_fit=test,
         direct={name: _built(Table, table) for name, table in summary["direct"].items()},
         search=summary.get("search"),
+        remedies=summary.get("remedies", []),
         noise=noise,
         started_from_target=summary.get("started_from_target", False),
         provenance=summary.get("provenance", {}),
     )
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _comparison(summary: Mapping[str, Any]) -> Comparison:
+    """A result of an earlier release has only the fit's own numbers, and keeps them as values."""
+    values, codes = summary["target"], {warning["code"] for warning in summary["warnings"]}
+    found = _built(Comparison, {"fitted_fidelity": values["fidelity"], **values})
+    is_withheld = (
+        found.fidelity is None
+        and found.fitted_fidelity is not None
+        and codes & {"undetermined", "target_convention"}
+    )
+    return replace(found, fidelity=math.nan) if is_withheld else found
+
+
+def _estimate(values: Mapping[str, Any]) -> Estimate:
+    found = _built(Estimate, {"fitted": values["value"], **values})
+    return replace(found, value=_number(found.value))
 
 
 def _built(kind: type[T], values: Mapping[str, Any]) -> T:
@@ -184,10 +208,13 @@ def _evidence(result: Result, summary: Mapping[str, Any], target: State | None) 
     }
     data, order = result.data, result.order
     return Evidence(
+        data,
         Problem(in_order(data, order) if isinstance(data, Counts) else data, seed=refits["seed"]),
         Fit(result.state, result.scores, result.choices, [], result.purification),
-        target and on_chain(target, order, "the target"),
+        GivenTarget(on_chain(target, order, "the target")) if target else None,
         [warning.code for warning in result.warnings],
         refits["restricted"],
+        result.started_from_target,
+        result.goodness_of_fit,
         refits["splits"],
     )

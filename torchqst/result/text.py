@@ -19,6 +19,10 @@ def lines(content: Mapping[str, Any]) -> Iterator[str]:
         yield _WRAPPER.fill(f"order     {order}")
     chosen = ", ".join(f"{name} {value:g}" for name, value in content["choices"].items())
     yield f"fit       {content['solver']} in {content['seconds']:.1f} s: {chosen}"
+    for tried in content["remedies"]:
+        outcome = "kept" if tried["kept"] else "dropped"
+        lead = f"{tried['lead']:+.1f} standard errors on held-out shots"
+        yield f"remedy    {tried['remedy']}, {outcome}: {lead}"
     if content["started_from_target"]:
         yield "          started from the target, which may draw it towards the target"
     yield f"loss      {scores['fit']:.6g}; {_baselines(scores['product'], scores['mixed'], 6)}"
@@ -28,7 +32,7 @@ def lines(content: Mapping[str, Any]) -> Iterator[str]:
         rates = [rate for rate in content["noise"]["error_rates"] if rate is not None]
         yield f"noise     {sum(rates) / len(rates):.2%} errors a site, on average"
     if target := content.get("target"):
-        yield from _target(target, interval is not None)
+        yield from _target(target)
     yield f"purity    {with_interval(content['purity'], interval)}"
     named = list(content["observables"].items())
     shown = named[:_PRINTED_OBSERVABLES]
@@ -40,11 +44,11 @@ def lines(content: Mapping[str, Any]) -> Iterator[str]:
         yield _WRAPPER.fill(f"warning   [{warning['code']}] {warning['message']}")
 
 
-def _target(target: Mapping[str, Any], with_intervals: bool) -> Iterator[str]:
+def _target(target: Mapping[str, Any]) -> Iterator[str]:
     baselines = _baselines(target["product_relative_error"], target["mixed_relative_error"], 3)
     relative, absolute = target["relative_error"], target["frobenius_error"]
     yield f"error     {relative:.3g} relative ({absolute:.3g} absolute); {baselines}"
-    yield f"fidelity  {_fidelity(target['fidelity'], target['fidelity_interval'], with_intervals)}"
+    yield f"fidelity  {_fidelity(target['fidelity'], target['fidelity_interval'])}"
     if (direct := target["direct_fidelity"]) is not None:
         yield f"          with no model, {direct:.4g} ± {target['direct_standard_error']:.2g}"
     elif (bound := target["fidelity_lower_bound"]) is not None:
@@ -52,9 +56,7 @@ def _target(target: Mapping[str, Any], with_intervals: bool) -> Iterator[str]:
         yield f"          with no model, at least {bound:.4g} ± {error:.2g}"
 
 
-def _fidelity(value: float | None, ends: tuple[float, float] | None, with_intervals: bool) -> str:
-    if value is not None and with_intervals and ends is None:
-        return f"{value:.4g} (no interval for a mixed target of dimension above 1,024)"
+def _fidelity(value: float | None, ends: tuple[float, float] | None) -> str:
     if value is not None:
         return with_interval(value, ends)
     if ends is not None:

@@ -12,13 +12,13 @@ from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.comparison import Comparison
 from torchqst.analysis.direct.local import Table
 from torchqst.analysis.evidence import Evidence
-from torchqst.analysis.intervals.estimate import Estimate
+from torchqst.analysis.intervals.estimate import Estimate, bits
 from torchqst.analysis.intervals.samples import Interval
-from torchqst.analysis.intervals.uncertainty import bits, estimate
 from torchqst.analysis.observables import entropy_by_cut
+from torchqst.analysis.quantities import parse_quantity
 from torchqst.errors import InputError, Notice
 from torchqst.io.atomic import staged
-from torchqst.io.targets import read_target
+from torchqst.io.targets import given_target
 from torchqst.measurement import Counts
 from torchqst.result import files, text
 from torchqst.solvers.base import Scores, SiteNoise
@@ -33,14 +33,18 @@ if TYPE_CHECKING:  # both take long to import, and a fit needs neither
 class Result:
     """A fitted state, and the account of how good it is. Printing it gives a short summary.
 
+    A value that the data do not support is NaN, and its interval says what is known.
+
     Attributes:
-        state: The fit.
+        state: The fit. It is there even if it has failed its checks.
         purification: That of a state which is positive by construction.
         data: The counts.
         solver: The solver's name.
         choices: The sizes and strengths that the solver used, chosen or given.
         scores: The loss of the fit and of two trivial states.
         target: The fidelity and the errors, if there was a target.
+        purity: That of the state that was measured. `fitted_purity` is the fit's own.
+        entropies: The Rényi-2 entropies of the first 1, 2, ..., n sites of the chain.
         warnings: Each with a `code` for programs and a `message` for people.
         seconds: The time of the fit.
         analysis_seconds: The time of the checks and the error bars.
@@ -50,6 +54,7 @@ class Result:
         goodness_of_fit: The tests of the fit against the counts.
         direct: Local "expectations" and "purities", fitted and with no model.
         search: The model that maximum likelihood chose, each comparison, and why it ended.
+        remedies: What was tried because the first fit was in doubt, and whether it was kept.
         noise: Each site's error rate and the pure state under the noise, where the data fix them.
         started_from_target: Whether the solver saw the target.
         provenance: For a run of the command, the versions, the files and their SHA-256.
@@ -70,6 +75,8 @@ class Result:
     target: Comparison | None
     warnings: list[Notice]
     seconds: float
+    purity: float = math.nan
+    entropies: list[float] = field(default_factory=list)
     analysis_seconds: float = 0.0
     history: list[dict[str, float]] = field(default_factory=list)
     observables: dict[str, Estimate] = field(default_factory=dict)
@@ -77,6 +84,7 @@ class Result:
     goodness_of_fit: GoodnessOfFit | None = None
     direct: dict[str, Table] = field(default_factory=dict)
     search: dict[str, Any] | None = None
+    remedies: list[dict[str, Any]] = field(default_factory=list)
     noise: SiteNoise | None = None
     started_from_target: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -89,6 +97,16 @@ class Result:
         """The sites along the fitted chain."""
         return self.state.order
 
+    @property
+    def fitted_purity(self) -> float:
+        """The fitted state's own purity, whether or not the data support it."""
+        return self.state.purity()
+
+    def _known(self) -> Evidence:
+        if self._evidence is None:
+            raise InputError("this result was not made by reconstruct. Use qst.analysis instead.")
+        return self._evidence
+
     def estimate(self, observable: str | Callable[[MPO], Any]) -> Estimate:
         """Any number or array with its error bar.
 
@@ -96,7 +114,7 @@ class Result:
             observable: An expression such as "X0 X1" or "entropy(0-3)", or a function of an MPO.
 
         Returns:
-            The fit's value, its 95% interval, and the direct estimate where the counts give one.
+            The value or NaN, its 95% interval, and the direct estimate where the counts give one.
 
         Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
@@ -106,11 +124,16 @@ class Result:
             >>> result.estimate(lambda state: state.reduced_density_matrix([0, 1])).value.shape
             (4, 4)
         """
-        uncertainty = self._evidence.uncertainty() if self._evidence else None
-        return estimate(observable, self.state, self.data, uncertainty)
+        evidence = self._known()
+        if callable(observable):
+            evidence.refit(progress=True)
+            return evidence.of_function(observable)
+        quantity = parse_quantity(observable, self.order, self.state.d)
+        evidence.refit(progress=True)
+        return evidence.estimate(quantity)
 
     def fidelity(
-        self, target: Any, *, target_order: str = "given", target_conjugate: bool = False
+        self, target: Any, *, target_order: str | None = None, target_conjugate: bool | None = None
     ) -> Estimate:
         """The fidelity with any target, without fitting again.
 
@@ -118,24 +141,22 @@ class Result:
 
         Args:
             target: In any form that `reconstruct` takes.
-            target_order: "reversed" if it lists the last site first, as Qiskit's arrays do.
-            target_conjugate: Whether to take its complex conjugate.
+            target_order: As for `reconstruct`.
+            target_conjugate: As for `reconstruct`.
 
         Returns:
-            The fit's value, its 95% interval, and the direct estimate where the counts give one.
+            The value or NaN, its 95% interval, and the direct estimate where the counts give one.
 
         Examples:
             >>> result = qst.reconstruct(qst.simulate(qst.states.w(3), qst.povms.pauli(3), 5400))
             >>> result.fidelity("w").interval[0] > 0.95
             True
         """
-        if self._evidence is None:
-            raise InputError("this result was not made by reconstruct. Use analysis.fidelity.")
-        state, notices = read_target(
+        given = given_target(
             target, n=self.state.n, d=self.state.d, order=target_order, conjugate=target_conjugate
         )
-        found, more = self._evidence.fidelity(state)
-        for notice in (*notices, *more):
+        found, notices = self._known().fidelity(given)
+        for notice in notices:
             warnings.warn(f"[{notice.code}] {notice.message}", stacklevel=2)
         return found
 
@@ -228,7 +249,7 @@ class Result:
         files.check_room(directory, overwrite=overwrite)
         target = self._evidence.target if self._evidence else None
         with staged(directory, files.SAVED) as folder:
-            inputs = files.write_inputs(folder, self.data, target)
+            inputs = files.write_inputs(folder, self.data, target.state if target else None)
             files.write_result(folder, summary, self.state, self.purification, self.noise, inputs)
 
     def to_dict(self) -> dict[str, Any]:
@@ -248,7 +269,6 @@ class Result:
     def _content(self) -> dict[str, Any]:
         evidence = self._evidence
         intervals, test = self.purity_intervals, self.goodness_of_fit
-        entropies = entropy_by_cut(self.state).tolist()
         logged = dict.fromkeys(name for epoch in self.history for name in epoch)
         return {
             "format_version": files.FORMAT_VERSION,
@@ -261,13 +281,15 @@ class Result:
             "order": self.order,
             "started_from_target": self.started_from_target,
             "bond_dims": self.state.bond_dims,
-            "purity": self.state.purity(),
+            "purity": self.purity,
+            "fitted_purity": self.fitted_purity,
             "purity_interval": intervals and intervals[-1],
             "seconds": self.seconds,
             "analysis_seconds": self.analysis_seconds,
             "epochs": len(self.history),
             "choices": self.choices,
             "search": self.search,
+            "remedies": self.remedies,
             "noise": self.noise
             and {"channel": self.noise.channel, "error_rates": self.noise.error_rates},
             "refits": evidence
@@ -281,7 +303,8 @@ class Result:
             **({"target": asdict(self.target)} if self.target else {}),
             "observables": {name: asdict(found) for name, found in self.observables.items()},
             "entropy_by_cut": {
-                "value": entropies,
+                "value": self.entropies,
+                "fitted": entropy_by_cut(self.state).tolist(),
                 "low": [bits(high) for _, high in intervals] if intervals else None,
                 "high": [bits(low) for low, _ in intervals] if intervals else None,
             },

@@ -36,10 +36,12 @@ class Problem:
     init: Init = field(default_factory=AutoInit)
     schedule: Schedule = field(default_factory=LineSearch)
     group: Group = field(default_factory=Group)
+    #: What `split` gives, where the fit is to be compared with another.
+    parts: tuple[Counts, Counts] | None = None
 
     def split(self, holdout: float) -> tuple[Counts, Counts]:
         """The shots to fit and those held out."""
-        return self.data.split(holdout, stream(self.seed, "holdout"))
+        return self.parts or self.data.split(holdout, stream(self.seed, "holdout"))
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,8 @@ class Fit:
     noise: SiteNoise | None = None
     #: On how many sets of sites the solver itself has found no missed correlation.
     clean_supports: int = 0
+    #: Whether it would have grown beyond the cap on its bond.
+    is_capped: bool = False
 
 
 def kernel_threads(data: Counts, device: torch.device) -> AbstractContextManager[None]:

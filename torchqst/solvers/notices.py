@@ -40,7 +40,7 @@ def out_of_reach(cap: int) -> Notice:
     return Notice(
         "bond_too_small",
         f"The state was not found: the correlations in the counts need a bond above "
-        f"solver.bond_cap={cap} in this order of the sites. Try order=auto, or raise the cap.",
+        f"solver.bond_cap={cap} in this order of the sites. Raise the cap, or give a better order.",
     )
 
 

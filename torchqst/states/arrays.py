@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchqst import limits
-from torchqst.errors import InputError, Notice
+from torchqst.errors import InputError, Notice, StopNotice
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.mpo import EXACT, check_dense, count_sites
 
@@ -56,40 +56,51 @@ def from_array(source: Any, d: int) -> State:
     return MPO.from_dense(array, d=d).normalize()
 
 
-def unrounded(source: Any, d: int) -> np.ndarray:
+def unrounded(source: Any, d: int) -> list[np.ndarray]:
     """The vector or matrix that `source` is a rounded copy of, or else `source` itself.
 
-    Rounding gives a pure state small eigenvalues of both signs. Uhlmann's fidelity grows with
-    the square roots of the positive ones, so those must go as well as the negative ones.
+    Uhlmann's fidelity grows with the square roots of small eigenvalues, and rounding both makes
+    such eigenvalues and hides them. Where it may have, the least and the most mixed states with
+    these digits follow the likeliest.
     """
     array = numbers(source)
     if array.ndim == 1:
-        return array
+        return [array]
     check_dense(count_sites(len(array), d), d)
     if len(array) > _MOST_DIAGONALISED or not 0 < abs(array).max() < 1.5:
-        return array
+        return [array]
     size, step = len(array), _last_digit(array)
     if abs(array - array.conj().T).max() > 1.5 * step:
-        return array
+        return [array]
     matrix = (array + array.conj().T).astype(complex) / 2
     values, vectors = np.linalg.eigh(matrix)
     # Independent errors of up to step / 2 move an eigenvalue by less than this.
     noise = min(step * math.sqrt(size), _MOST_ROUNDING)
     trace = values.sum()
     if values[0] < -noise or abs(trace - 1) > min(size * step / 2, 2 * _MOST_ROUNDING) + _FINEST:
-        return matrix
+        return [matrix]
+    small = values <= noise
 
-    def rebuilt(weights: np.ndarray) -> np.ndarray:
+    def rebuilt(smallest: np.ndarray | float) -> np.ndarray:
+        weights = np.where(small, smallest, values)
         return (vectors * weights / weights.sum()) @ vectors.conj().T
 
-    small = values <= noise
-    if not small.all() and abs((matrix - rebuilt(values * ~small)).view(float)).max() < 0.75 * step:
-        values[small] = 0  # a state of lower rank has the same digits
-    elif values[0] < -100 * EXACT:
-        # Eigenvalues within the noise are known only by their sum, and only if that stands out.
-        rest = min(values[small].sum(), 1 - values[~small].sum())
-        values[small] = rest / small.sum() if rest > noise else 0
-    return vectors[:, -1] if np.count_nonzero(values) == 1 else rebuilt(values)
+    if small.all() or not small.any():
+        return [rebuilt(values.clip(0) if values[0] > -100 * EXACT else 1 / size)]
+    # The large eigenvalues say what is left for the small ones, to within about this.
+    rest, error = max(0.0, 1 - values[~small].sum()), step * math.sqrt((~small).sum())
+    misfit = abs((matrix - rebuilt(0)).view(float)).max()
+    if misfit < 0.75 * step:  # a state of lower rank has the same digits
+        likeliest = np.zeros(size)
+    elif values[0] < -100 * EXACT:  # they are known only by their sum, and only if that stands out
+        likeliest = np.full(size, rest / small.sum() if rest > error else 0.0)
+    else:
+        likeliest = values.clip(0) + max(0.0, 1 - trace) / small.sum()
+    is_pure = small[:-1].all() and not likeliest.any()
+    found = [vectors[:, -1] if is_pure else rebuilt(likeliest)]
+    if min(step, misfit) > _FINEST:
+        found += [rebuilt((likeliest - step).clip(0)), rebuilt((rest + error) / small.sum())]
+    return found
 
 
 def _last_digit(array: np.ndarray) -> float:
@@ -109,18 +120,24 @@ def _place(values: np.ndarray) -> float:
     return 0.0
 
 
-def checked_array(source: Any, d: int) -> tuple[State, list[Notice]]:
-    """The state of a vector or matrix, and a warning if it had to be changed beyond rounding."""
-    array = unrounded(source, d)
+def checked_array(array: np.ndarray, d: int) -> tuple[State, list[Notice]]:
+    """The state of a vector or matrix, and a warning if it had to be changed."""
     if array.ndim == 2:
         return checked(MPO.from_dense(array, d=d))
-    state = from_array(array, d)
+    state, norm = from_array(array, d), np.linalg.norm(array)
     is_distribution = not array.imag.any() and array.real.min() >= 0 and abs(array.sum() - 1) < 0.02
-    if is_distribution and np.linalg.norm(array) < 0.97:
-        return state, not_physical(
-            "entries add up to 1, as probabilities do. They were taken as amplitudes, and scaled"
+    if not is_distribution or norm >= 0.97:
+        return state, []
+    # Equal probabilities and their roots are the same state.
+    if (array.real**1.5).sum() < (1 - _TRUNCATION) * norm * math.sqrt(array.real.sum()):
+        message = (
+            "The target's entries add up to 1, as probabilities do. Give amplitudes, whose squares "
+            "add up to 1: these entries' square roots, or these entries normalised."
         )
-    return state, []
+        return state, [StopNotice("target_not_physical", message)]
+    return state, not_physical(
+        "entries add up to 1, as probabilities do. They were taken as amplitudes, and scaled"
+    )
 
 
 def checked(state: MPO) -> tuple[State, list[Notice]]:

@@ -146,8 +146,8 @@ def test_an_unfinished_run_keeps_its_result_until_the_next_is_whole(monkeypatch)
 
 
 def test_ctrl_c_during_the_report_keeps_the_error_bars(monkeypatch):
-    def with_bars(self, result, solved):
-        return replace(result, purity_intervals=[(0.1, 1.0)] * 3 if self.intervals else None)
+    def with_bars(self, checked):
+        return replace(self.result(checked), purity_intervals=[(0.1, 1.0)] * 3)
 
     monkeypatch.setattr(Pipeline, "estimate", with_bars)
     ctrl_c_in(monkeypatch, *STAGES["report"])
@@ -158,7 +158,9 @@ def test_ctrl_c_during_the_report_keeps_the_error_bars(monkeypatch):
 
 def test_a_state_that_the_analysis_replaces_is_the_one_stored(monkeypatch):
     other = qst.states.random_mpdo(3, seed=7)
-    monkeypatch.setattr(Pipeline, "estimate", lambda _, result, __: replace(result, state=other))
+    monkeypatch.setattr(
+        Pipeline, "estimate", lambda self, checked: replace(self.result(checked), state=other)
+    )
     assert qst.load_result(run("run", *steps(1))).state.relative_error(other) < 1e-10
 
 

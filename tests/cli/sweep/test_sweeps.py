@@ -10,7 +10,7 @@ import numpy as np
 from tests.cli import support
 from tests.cli.support import call, density, read, refusal, run, status, steps, succeed
 
-COUNTS = "basis,outcome,count\nXZ,01,30\nZZ,11,50\n"
+COUNTS = "basis,outcome,count\nXZ,01,30\nZZ,11,25\nZZ,01,25\n"
 
 
 def test_a_repeated_sweep_skips_what_is_done_and_can_grow():
@@ -29,7 +29,7 @@ def test_a_failed_job_loses_no_other_and_runs_once_mended():
     files = "data.path=bad.csv,good.csv"
     ended = call("-m", *steps(2), files, "hydra.sweep.dir=sweep")
     assert ended.code == 1
-    assert "1 of 2 jobs did not finish" in ended.err and "bad.csv, line 4" in ended.err
+    assert "1 of 2 jobs did not finish" in ended.err and "bad.csv, line 5" in ended.err
     # With nothing left that can run, only the sweep's own report is drawn.
     assert call("resume=sweep", "analysis.report=true").code == 1
     with open("sweep/results.csv", newline="") as file:

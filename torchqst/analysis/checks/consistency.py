@@ -1,28 +1,37 @@
 """What is wrong with the counts themselves, whatever is fitted to them."""
 
+from collections import defaultdict
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from torchqst.errors import Notice, listed
+from torchqst.errors import Notice, StopNotice, listed
 from torchqst.measurement import Counts
 from torchqst.measurement.agreement import (
     Agreement,
     add_rows,
     agreement,
+    has_random_settings,
     joint_bases,
     marginal_table,
     site_names,
     windows,
 )
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.readout import READOUT_MARK
 
 #: The chance that sound counts fail one of these checks anywhere along the chain.
 FALSE_ALARMS = 0.001
 # Beyond these, a site's counts are spread too thinly for the χ² distribution.
 _MOST_BASES, _FEWEST_SHOTS = 64, 20
 _ITERATIONS = 100
+# Reversed keys are the cause of a disagreement if they leave no more than this share of it.
+_MENDED = 0.25
+# The χ² a shot of a Bloch vector that is 5 to 10% too long. Less is put down to the device, which
+# no key mends: the fit then fails its checks, and the error bars grow by its misfit.
+_SLIGHT = 0.004
 
 
 def check_counts(data: Counts) -> list[Notice]:
@@ -40,7 +49,9 @@ def check_counts(data: Counts) -> list[Notice]:
         >>> [notice.code for notice in check_counts(data)]
         ['inconsistent_settings']
     """
-    return [*data.notices, *filter(None, [inconsistent_settings(data), impossible_counts(data)])]
+    disagreement = inconsistent_settings(data)
+    impossible = impossible_counts(data, scatter(data) if disagreement else 1.0)
+    return [*data.notices, *filter(None, [disagreement, impossible])]
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,10 @@ def inconsistent_settings(data: Counts) -> Notice | None:
     povm = data.povm.local
     if povm is None or povm.settings == 1:
         return None
-    failed = _disagreements(data, povm, data.outcomes)
-    if not failed:
+    if not (failed := _disagreements(data, povm, data.outcomes)):
         return None
+    reversed_excess = _excess(_disagreements(data, povm, data.outcomes[:, ::-1]))
+    is_reversed = reversed_excess <= _MENDED * _excess(failed)
     narrowest = min(found.window.stop - found.window.start for found in failed)
     failed = [found for found in failed if found.window.stop - found.window.start == narrowest]
     worst = max(failed, key=lambda found: (found.setting is not None, found.test.chi_square))
@@ -67,24 +79,55 @@ def inconsistent_settings(data: Counts) -> Notice | None:
         f"Settings that measure {places} in the same basis disagree about the outcomes there: "
         f"{worst.test} for {site_names(worst.window)}."
     )
-    if not _disagreements(data, povm, data.outcomes[:, ::-1]):
-        advice = (
-            "Reversed keys mend it, and so do reversed labels: the outcomes and the bases list the "
-            "sites in opposite orders. If site 0 is rightmost in the outcomes, as in Qiskit's "
-            "keys, pass data.format=qiskit or data.reverse=outcomes. If it is rightmost in the "
-            "bases, as in Qiskit's Pauli labels, pass data.reverse=bases. If in both, pass "
-            "data.format=qiskit with data.reverse=bases."
+    if is_reversed:
+        return StopNotice(
+            "inconsistent_settings",
+            f"{finding} Reversed keys mend it, and so do reversed labels: as they were read, the "
+            "outcomes and the bases list the sites in opposite orders. If site 0 is rightmost in "
+            "the outcomes, as in Qiskit's keys, pass data.reverse=outcomes (in Python, "
+            "read_measurements(..., reverse='outcomes')) or data.format=qiskit. If it is rightmost "
+            "in the bases, as in Qiskit's Pauli labels, pass data.reverse=bases. If in both, pass "
+            "data.reverse=both. If in neither, leave these keys out.",
         )
-    else:
-        furthest = (
-            "" if worst.setting is None else f"Furthest off is {_name(povm, worst.setting)}. "
-        )
-        advice = (
-            f"{furthest}Reversing the outcomes does not mend it. The state may have drifted, one "
-            "site's rotation may disturb another, or a setting may have the wrong label. No one "
-            "state gives these counts, and the error bars do not allow for that."
-        )
-    return Notice("inconsistent_settings", f"{finding} {advice}")
+    furthest = "" if worst.setting is None else f"Furthest off is {_name(povm, worst.setting)}. "
+    return Notice(
+        "inconsistent_settings",
+        f"{finding} {furthest}Reversing the outcomes does not mend it. The state may have drifted, "
+        "one site's rotation may disturb another, or a setting may have the wrong label. The "
+        "numbers are those of the mean state, and the scatter between settings makes their errors "
+        f"{drift_factor(data) ** 0.5:.2g} times as large as shot noise alone would.",
+    )
+
+
+def scatter(data: Counts) -> float:
+    """The most by which the differences between settings multiply the variance of any estimate.
+
+    Let each setting measure the mean state plus a random δ of its own, with N shots and the Fisher
+    information F. By Cauchy and Schwarz no variance grows by more than 1 + N·E[δᵀFδ], and the last
+    term is the χ² of a setting beyond shot noise. Windows show it; it adds up along the chain.
+    """
+    if (povm := data.povm.local) is None:
+        return 1.0
+    by_width = defaultdict(list)
+    for found in _findings(data, povm, data.outcomes):
+        if found.setting is not None:
+            by_width[found.window.stop - found.window.start].append(found.test.excess)
+    return 1 + max([0.0, *(fmean(excess) * data.n / width for width, excess in by_width.items())])
+
+
+def drift_factor(data: Counts) -> float:
+    """As `scatter`, for a drift that is slow beside the time of one setting.
+
+    Of K settings, that moves those alike which are measured in a row, and a list of settings is
+    rarely in a random order. Their errors may add up to between 1 and K times what independent ones
+    would, and √K is taken. docs/error-bars.md has the coverage that this gives.
+    """
+    in_a_row = 1.0 if has_random_settings(data) else np.count_nonzero(data.setting_shots) ** 0.5
+    return 1 + (scatter(data) - 1) * in_a_row
+
+
+def _excess(findings: list[_Finding]) -> float:
+    return sum(max(f.test.chi_square - f.test.degrees_of_freedom, 1.0) for f in findings)
 
 
 def _name(povm: SiteEffects, setting: int) -> str:
@@ -94,6 +137,11 @@ def _name(povm: SiteEffects, setting: int) -> str:
 
 
 def _disagreements(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> list[_Finding]:
+    found = _findings(data, povm, outcomes)
+    return [one for one in found if one.test.p_value * len(found) < FALSE_ALARMS]
+
+
+def _findings(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> list[_Finding]:
     found, weights = [], data.counts.astype(float)
     for window in windows(povm.n, povm.base, len(data), povm.settings):
         kind = joint_bases(povm.choices[:, window])
@@ -109,11 +157,11 @@ def _disagreements(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> lis
         merged = len(example) < povm.settings
         if merged and (test := agreement(add_rows(table, group), kind[example])) is not None:
             found.append(_Finding(window, test, None))
-    return [one for one in found if one.test.p_value * len(found) < FALSE_ALARMS]
+    return found
 
 
-def impossible_counts(data: Counts) -> Notice | None:
-    """Whether some site has frequencies that no state of that site comes near."""
+def impossible_counts(data: Counts, drift: float) -> Notice | None:
+    """Whether some site has frequencies that no state of it comes near. `drift` is `scatter`."""
     povm = data.povm.local
     if povm is None or (bases := povm.effects.shape[1]) > _MOST_BASES:
         return None
@@ -129,23 +177,41 @@ def impossible_counts(data: Counts) -> Notice | None:
     enough = table.sum(2) >= _FEWEST_SHOTS
     table *= enough[..., None]
     freedom = np.maximum(enough.sum(1) * (povm.base - 1), 1)
-    deviance = _least_deviance(table, povm.effects[sites])
-    failed = np.flatnonzero(chdtrc(freedom, deviance) * len(sites) < FALSE_ALARMS)
+    # The variance of a frequency against its effect, over that of shot noise.
+    variance = np.full(len(sites), drift)
+    if povm.calibration is not None:
+        variance += table.sum(2).max(1) / povm.calibration.shots[sites].min(1)
+    deviance = _least_deviance(table, povm.effects[sites]) / variance
+    is_calibrated = povm.name.endswith(READOUT_MARK)
+    is_material = is_calibrated | (deviance > _SLIGHT * table.sum((1, 2)))
+    failed = np.flatnonzero(is_material & (chdtrc(freedom, deviance) * len(sites) < FALSE_ALARMS))
     if not len(failed):
         return None
     worst = failed[deviance[failed].argmax()]
     possible = abs(povm.effects[sites[worst]]).max((2, 3)) > 0
     unseen = (table[worst] == 0) & enough[worst, :, None] & possible
-    advice = "The measurement is probably not the one described."
+    advice = "Say what was measured with povm=file povm.path=effects.npy."
+    if povm.labels:
+        advice = (
+            "Check the bases' labels. If they stand for other effects than Pauli's, give those as "
+            "'site_effects' in an .npz."
+        )
+    if is_calibrated:
+        advice = (
+            "The readout may be better than its calibration says: give the one from the time of "
+            "these shots as readout.path, or leave that key out."
+        )
     if unseen.any():
         never = " or ".join(map(str, np.flatnonzero(unseen.any(0))[:4]))
-        advice = f"Outcome {never} never occurs there" + (
+        cause = (
             " in some bases. If only some projectors were counted, and the other rows are missing "
             "rather than zero, pass data.missing=unmeasured."
             if povm.labels
-            else ": these may be plain bits, or the shots of another measurement."
+            else ": these may be plain bits, whose bases data.bases=FILE gives, or the shots of "
+            "another measurement."
         )
-    return Notice(
+        advice = f"Outcome {never} never occurs there{cause} {advice}"
+    return StopNotice(
         "impossible_counts",
         f"No state gives these shots with this measurement ({povm.name}), on site "
         f"{listed([str(sites[j]) for j in failed])}: χ² is at least {deviance[worst]:,.0f} on "

@@ -46,7 +46,7 @@ def better_order(problem: Problem, order: list[int]) -> Notice | None:
         "better_order",
         f"The sites do not form a chain in this order. With order=[{sites}], the measured "
         f"correlations cross {found.crossings:.0%} as many cuts, so that a much smaller bond holds "
-        "them. Pass that, or order=auto.",
+        "them. Pass that order.",
     )
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, window_width
 from torchqst.correlations.marginals import Marginals
@@ -48,14 +48,26 @@ class GoodnessOfFit:
     supports: int = 0
     missed: list[Missed] = field(default_factory=list)
 
+    def excess(self, shots: int) -> float:
+        """The χ² by which the fit fails its worst test, were that made on `shots`; 0 if none."""
+        limits = chdtri(np.maximum(self.degrees_of_freedom, 1), FALSE_ALARMS / len(self.p_value))
+        windows = float((self.chi_square - limits).max()) * shots / self.shots
+        least = min((missed.p_value for missed in self.missed), default=1.0)
+        return max(0.0, windows, 2 * math.log(FALSE_ALARMS / max(least, 1e-300)))
+
     def places(self, order: list[int] | None = None) -> str:
         """The sites of the failed windows, as "0-4, 9-11"."""
         places = {start + step for start in self.failed for step in range(self.width)}
         return listed(site_list(places if order is None else (order[p] for p in places)).split(","))
 
 
-def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> GoodnessOfFit | None:
-    """None for a measurement that is not local. `order` names the chain's sites."""
+def goodness_of_fit(
+    fit: Fit, data: Counts, order: list[int], seed: int, scatter: float = 1.0
+) -> GoodnessOfFit | None:
+    """None for a measurement that is not local. `order` names the chain's sites.
+
+    `scatter` multiplies the variance of shot noise, since no one state fits settings that differ.
+    """
     state, tested = fit.validation or (fit.state, data)
     width = window_width(tested)
     if not width or (povm := data.povm.local) is None:
@@ -67,7 +79,7 @@ def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> Good
         ReducedCounts(tested, range(start, start + width)).misfit(marginals.window(start, width))
         for start in range(data.n - width + 1)
     ]
-    statistics = [statistic / inflation for statistic, _ in misfits]
+    statistics = [statistic / (inflation * scatter) for statistic, _ in misfits]
     freedoms = [freedom for _, freedom in misfits]
     p_values = chdtrc(np.maximum(freedoms, 1), np.maximum(statistics, 0))
     failed = np.flatnonzero(p_values < FALSE_ALARMS / len(misfits))
@@ -80,7 +92,7 @@ def goodness_of_fit(fit: Fit, data: Counts, order: list[int], seed: int) -> Good
             m.fitted,
             math.exp(m.log_p),
         )
-        for m in ([] if fit.clean_supports else scan.misfits(fit.state)[:_MOST_LISTED])
+        for m in ([] if fit.clean_supports else scan.misfits(fit.state, scatter)[:_MOST_LISTED])
     ]
     return GoodnessOfFit(
         width,

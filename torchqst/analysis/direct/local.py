@@ -1,7 +1,7 @@
 """Estimates straight from the counts, with no model: a check on the fit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,8 +26,27 @@ class Direct(NamedTuple):
     standard_error: float
 
 
-def direct_expectation(data: Counts, operator: PauliSum) -> Direct | None:
-    """The unbiased estimate, or None if the settings and shots do not give one for every term."""
+def direct_expectation(
+    data: Counts, operator: PauliSum, factors: Sequence[PauliSum] = ()
+) -> Direct | None:
+    """The unbiased estimate, or None if the settings and shots do not give one for every term.
+
+    With two `factors`, the product of their expectations is taken from it.
+    """
+    parts = [part for one in (operator, *factors) if (part := _of_sum(data, one))]
+    if len(parts) <= len(factors):
+        return None
+    value, influence, heaviest = parts[0]
+    if factors:
+        (a, of_a, _), (b, of_b, _) = parts[1:]
+        # The product of two estimates from the same shots is off by their covariance.
+        value -= a * b - float(data.counts @ (of_a * of_b))
+        influence = influence - b * of_a - a * of_b
+    return Direct(value, math.sqrt(data.counts @ influence**2 + (_UNSEEN * heaviest) ** 2))
+
+
+def _of_sum(data: Counts, operator: PauliSum) -> tuple[float, np.ndarray, float] | None:
+    """As `_from_matching_shots`."""
     if (povm := data.povm.local) is None:
         return None
     value, influence, heaviest = 0.0, np.zeros(len(data)), 0.0
@@ -41,7 +60,7 @@ def direct_expectation(data: Counts, operator: PauliSum) -> Direct | None:
         value += coefficient * found[0]
         influence += coefficient * found[1]
         heaviest = max(heaviest, abs(coefficient) * found[2])
-    return Direct(value, math.sqrt(data.counts @ influence**2 + (_UNSEEN * heaviest) ** 2))
+    return value, influence, heaviest
 
 
 def direct_purity(data: Counts, sites: list[int]) -> Direct | None:

@@ -1,7 +1,8 @@
 """A number from the fit, beside the same with no model."""
 
+import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,19 @@ _CALIBRATIONS = 12
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number from the fit, and how far to trust it.
+    """A number of the state that was measured, and how far to trust it.
 
-    For a function that gives an array, `value` and both ends of `interval` are arrays. Of complex
-    numbers, the real and the imaginary parts each have their own ends.
+    For a function that gives an array, `value`, `fitted` and both ends of `interval` are arrays.
+    Of complex numbers, the real and the imaginary parts each have their own ends.
 
     Attributes:
-        value: The fit's.
+        value: The best estimate that there is: the fit's, or the direct one where the fit is in
+            doubt. NaN if the data support neither.
         interval: The 95% interval for the state that was measured; None if error bars are off.
         direct: The estimate with no model, where the counts give one.
         direct_standard_error: Its standard error.
-        undetermined: Whether states with very different values fit the counts equally well.
+        undetermined: Whether the value, or an element of it, is withheld.
+        fitted: The fitted state's own, whether or not the data support it.
 
     Examples:
         >>> print(qst.analysis.Estimate(0.9, (0.88, 0.93)))
@@ -43,6 +46,14 @@ class Estimate:
     direct: float | None = None
     direct_standard_error: float | None = None
     undetermined: bool = False
+    fitted: Any = None
+
+    @property
+    def direct_interval(self) -> Interval | None:
+        if self.direct is None or self.direct_standard_error is None:
+            return None
+        margin = DIRECT_WIDTH * self.direct_standard_error
+        return self.direct - margin, self.direct + margin
 
     def __str__(self) -> str:
         if np.ndim(self.value):
@@ -58,35 +69,48 @@ class Estimate:
         return text
 
 
-def with_interval(value: float, interval: Interval | None) -> str:
+def with_interval(value: complex, interval: Interval | None) -> str:
     """With enough digits to tell the ends apart."""
-    if interval is None:
-        return f"{value:.4g}"
-    low, high = interval
+    low, high = interval or (0.0, 0.0)
     digits = next((k for k in range(4, 10) if abs(high - low) > 3 * 10.0**-k * abs(high)), 4)
-    return f"{value:.{digits}g} (95%: {low:.{digits}g} to {high:.{digits}g})"
+    text = "no value" if cmath.isnan(value) else f"{value:.{digits}g}"
+    return f"{text} (95%: {low:.{digits}g} to {high:.{digits}g})" if interval else text
 
 
-def point_estimate(quantity: Quantity, state: MPO, data: Counts) -> Estimate:
-    """The fit's value and the direct one, with no interval. Column j of `data` is site j."""
-    direct = _direct(quantity, data)
-    if direct is not None:
-        others = (_direct(quantity, other) for other in with_other_calibrations(data))
-        direct = Direct(
-            direct.value,
-            with_calibration_noise(direct.standard_error, [o.value for o in others if o]),
-        )
-    return Estimate(quantity.of(state), None, *(direct or (None, None)))
+def bits(purity: float) -> float:
+    return abs(math.log2(purity)) if purity else math.inf
+
+
+def as_entropy(purity: Estimate) -> Estimate:
+    """-log₂ of a purity. A direct one that may be 0 gives none."""
+    value, error = purity.direct, purity.direct_standard_error
+    direct: tuple[float | None, float | None] = (None, None)
+    if value is not None and error is not None and value > 2 * error:
+        direct = -math.log2(value), error / value / math.log(2)
+    interval = purity.interval and (bits(purity.interval[1]), bits(purity.interval[0]))
+    fitted = -math.log2(purity.fitted) if purity.fitted else math.inf
+    return Estimate(bits(purity.value), interval, *direct, purity.undetermined, fitted)
+
+
+def point_estimate(quantity: Quantity, state: MPO, data: Counts, inflation: float) -> Estimate:
+    """The fit's number and the direct one, with no value yet. Column j of `data` is site j.
+
+    `inflation` multiplies the variance of shot noise.
+    """
+    found = Estimate(math.nan, fitted=quantity.of(state))
+    if (direct := _direct(quantity, data)) is None:
+        return found
+    others = (_direct(quantity, other) for other in with_other_calibrations(data))
+    error = with_calibration_noise(
+        direct.standard_error * math.sqrt(inflation), [o.value for o in others if o]
+    )
+    return replace(found, direct=direct.value, direct_standard_error=error)
 
 
 def _direct(quantity: Quantity, data: Counts) -> Direct | None:
     if quantity.operator is not None:
-        return direct_expectation(data, quantity.operator)
-    direct = None if quantity.sites is None else direct_purity(data, quantity.sites)
-    if direct is None or quantity.multiplicative:
-        return direct
-    value, error = direct
-    return Direct(-math.log2(value), error / value / math.log(2)) if value > 2 * error else None
+        return direct_expectation(data, quantity.operator, quantity.factors)
+    return None if quantity.sites is None else direct_purity(data, quantity.sites)
 
 
 def with_other_calibrations(data: Counts) -> list[Counts]:

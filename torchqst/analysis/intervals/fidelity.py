@@ -14,15 +14,14 @@ from torchqst.analysis.intervals.estimate import (
 from torchqst.analysis.intervals.samples import Interval
 from torchqst.analysis.intervals.uncertainty import is_open
 from torchqst.analysis.target import Target
-from torchqst.errors import Notice
 from torchqst.measurement import Counts
 
 # Standard errors of the direct value that must lie between it and the model's interval.
 _DISAGREEMENT = 2.5
 
 
-def find_direct(data: Counts, target: Target) -> DirectFidelity | None:
-    """With the readout calibration's own shot noise in the standard errors."""
+def find_direct(data: Counts, target: Target, inflation: float) -> DirectFidelity | None:
+    """Its variances are those of shot noise times `inflation`, and the readout calibration's."""
     if (mps := target.mps) is None or (found := direct_fidelity(data, mps)) is None:
         return None
     others = list(
@@ -35,7 +34,8 @@ def find_direct(data: Counts, target: Target) -> DirectFidelity | None:
     ):
         if (own := getattr(found, key := f"{error}standard_error")) is not None:
             values = [value for other in others if (value := getattr(other, name)) is not None]
-            found = replace(found, **{key: with_calibration_noise(own, values)})
+            own = with_calibration_noise(own * math.sqrt(inflation), values)
+            found = replace(found, **{key: own})
     return found
 
 
@@ -53,7 +53,7 @@ def with_direct(comparison: Comparison, direct: DirectFidelity | None) -> Compar
     )
 
 
-def _range(direct: DirectFidelity, width: float) -> Interval:
+def direct_range(direct: DirectFidelity, width: float = DIRECT_WIDTH) -> Interval:
     low, high = 0.0, 1.0
     if direct.value is not None and direct.standard_error is not None:
         low, high = (
@@ -72,40 +72,22 @@ def _range(direct: DirectFidelity, width: float) -> Interval:
 
 def reconcile(
     model: Estimate, direct: DirectFidelity | None, is_complete: bool
-) -> tuple[Estimate, Notice | None]:
-    """The direct interval rules where the two disagree, and where the model has to fill gaps."""
+) -> tuple[Estimate, bool]:
+    """The fidelity, and whether the model's interval lies apart from the direct one.
+
+    The direct interval rules where they do, where it is narrower, and where the model has to fill
+    gaps. A bound cuts the model's interval short.
+    """
     if direct is None:
-        return model, None
+        return model, False
     assert model.interval is not None
-    (low, high), ends = model.interval, _range(direct, DIRECT_WIDTH)
-    least, most = _range(direct, _DISAGREEMENT)
-    value = math.nan if model.value is None else model.value
-    is_direct = direct.value is not None and (model.undetermined or not is_complete)
-    far = _range(direct, 2 * _DISAGREEMENT)
-    if (
-        high < least
-        or low > most
-        or (is_direct and (value < far[0] - 0.01 or value > far[1] + 0.01))
-    ):
-        found = (
-            f"{direct.value:.3g} ± {direct.standard_error:.2g}"
-            if direct.value is not None
-            else f"from {ends[0]:.3g} to {ends[1]:.3g}"
-        )
-        notice = Notice(
-            "direct_disagrees",
-            f"The fit's fidelity is {value:.3g}, but with no model the counts give {found}. The "
-            "interval is the direct one: quote that, and not the fitted value.",
-        )
-        return replace(model, interval=ends, undetermined=is_open(*ends)), notice
-    if is_direct or (direct.value is not None and ends[1] - ends[0] < high - low):
+    (low, high), ends = model.interval, direct_range(direct)
+    least, most = direct_range(direct, _DISAGREEMENT)
+    if high < least or low > most:
+        return replace(model, interval=ends, undetermined=is_open(*ends)), True
+    if direct.value is None:
+        low, high = sorted([max(low, ends[0]), min(high, ends[1])])
+    elif model.undetermined or not is_complete or ends[1] - ends[0] < high - low:
         low, high = ends
-    elif direct.value is None:
-        low, high = max(low, ends[0]), min(high, ends[1])
-    if 0 <= value <= 1 and far[0] <= value <= far[1]:
-        low, high = min(low, value), max(high, value)
-    return replace(
-        model,
-        interval=(min(low, high), max(low, high)),
-        undetermined=model.undetermined and is_open(low, high),
-    ), None
+    undetermined = model.undetermined and is_open(low, high)
+    return replace(model, interval=(low, high), undetermined=undetermined), False

@@ -3,25 +3,15 @@
 import numpy as np
 
 from torchqst.measurement import Counts
+from torchqst.measurement.agreement import has_random_settings
 from torchqst.measurement.readout import recalibrated
 
-_MANY_SETTINGS = 200
 # One split into m parts gives m - 1 degrees of freedom at the cost of one fit. But each part needs
 # this many shots for each parameter of a site, and of random settings this many.
 _SHOTS_A_PARAMETER, _SETTINGS_A_PART = 40, 160
 _MOST_PARTS = 9
 # A smaller part's readout calibration is so far off that positivity cuts its effect short.
 _MOST_CALIBRATED_PARTS = 3
-
-
-def has_random_settings(data: Counts) -> bool:
-    """Whether the settings look like a sample: many, none dominant, and not all that there are."""
-    povm, used = data.povm.local, int(np.count_nonzero(data.setting_shots))
-    return (
-        povm is not None
-        and _MANY_SETTINGS <= used < povm.effects.shape[1] ** min(data.n, 64)
-        and data.setting_shots.max() <= 4 * data.shots / _MANY_SETTINGS
-    )
 
 
 def plan_splits(data: Counts, freedom: int, wanted: int) -> tuple[int, int]:

@@ -5,15 +5,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
 from torch import Tensor
 
-from torchqst.analysis.intervals.parts import has_random_settings
 from torchqst.analysis.intervals.wide import WideModel
 from torchqst.correlations.marginals import Marginals
 from torchqst.measurement import Counts
+from torchqst.measurement.agreement import has_random_settings
 from torchqst.randomness import stream
+from torchqst.solvers.likelihood.models.model import Model
 from torchqst.solvers.likelihood.objectives import Likelihood, Term
-from torchqst.tensor import MPO
+from torchqst.states.channels import apply_kraus
+from torchqst.tensor import MPO, trains
 
 _HARD_EPOCHS = 6
 # The nats by which a state may be less likely than the best. 3 is the rule of three: an error
@@ -53,6 +56,27 @@ def may_hide_a_coherence(state: MPO, data: Counts) -> bool:
     """
     seen = longest_coherence(data)
     return seen < min(data.n, 3) or Marginals(state).correlation_across(seen - 1) > _LEAST_CAT
+
+
+def random_turn(model: Model, state: MPO, rng: np.random.Generator) -> Term:
+    """tr(ρ·UσU†) - tr(ρ·U†σU), over tr σ², for σ = `state` and a random unitary on each site.
+
+    It rewards ρ for turning away from σ. The angles are so small that a phase across the whole
+    chain turns by about a radian, and the overlaps stay of order 1 at any length.
+    """
+    n, d = state.n, state.d
+    generators = rng.normal(size=(n, 1, d, d)) + 1j * rng.normal(size=(n, 1, d, d))
+    generators = (generators - generators.conj().swapaxes(2, 3)) / (4 * math.sqrt(n * d / 2))
+    plain = MPO(state.cores)
+    turned = [apply_kraus(plain, expm(sign * generators)).to_train() for sign in (1, -1)]
+    log_purity = plain.log_purity()
+
+    def term(train: Tensor) -> Tensor:
+        overlaps = (trains.log_inner(model.unpadded(train), other) for other in turned)
+        forth, back = (sign * (log - log_purity).exp() for sign, log in overlaps)
+        return forth - back
+
+    return term
 
 
 class Extreme(NamedTuple):

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchqst.analysis.intervals.parts import divide, plan_splits
-from torchqst.analysis.intervals.pushes import Extreme, Pusher, may_hide_a_coherence
+from torchqst.analysis.intervals.pushes import Extreme, Pusher, may_hide_a_coherence, random_turn
 from torchqst.analysis.intervals.wide import WideModel
 from torchqst.analysis.target import is_pure
 from torchqst.errors import InputError
 from torchqst.measurement import Counts, simulate
+from torchqst.measurement.agreement import has_random_settings
 from torchqst.progress import progress_bar
 from torchqst.randomness import stream
 from torchqst.solvers.likelihood.models.model import Chain
@@ -32,13 +33,15 @@ _FIRST_STEP = 0.15
 # With more shots than this for each distinct outcome, a fit has no single shots to learn by heart.
 _WELL_SAMPLED = 100
 _CACHED_ENTRIES = 2**24
+_PROBES = 3
 
 
 class Refits:
     """Fits of the wide model to `data`: from each of `starts`, to parts of the shots, and pushed.
 
     The best from `starts` is the centre. `own` is the solver's state, if nothing is known to bias
-    it. `is_complete` says that the settings fix every three adjacent sites.
+    it. `is_complete` says that the settings fix every three adjacent sites. `inflation`
+    multiplies the variance of shot noise.
     """
 
     def __init__(
@@ -49,11 +52,14 @@ class Refits:
         *,
         own: MPO | None,
         is_complete: bool,
+        inflation: float,
         splits: int,
         seed: int,
         progress: bool = False,
     ) -> None:
         self.data, self.wide, self.own, self.seed = data, wide, own, seed
+        # Parts that take whole settings show a drift by themselves.
+        self.inflation = 1.0 if has_random_settings(data) else inflation
         self._states: dict[Tensor, MPO] = {}
         rounds, self.parts = plan_splits(data, wide.freedom, splits)
         with progress_bar(
@@ -83,6 +89,8 @@ class Refits:
                 self._site_purity, self.centre, _PURITY_REWARDS, _SMALL_PURITY_MOVE
             )
             self.extremes += [self.pusher.extreme(x) for x in others]
+            if not is_complete:
+                self.extremes += self._conjugate()
             if not is_complete and data.n > 1:
                 # A fit fills what no setting sees with coherences that add to every purity.
                 self.extremes += [
@@ -95,6 +103,13 @@ class Refits:
             if self.has_few_errors:
                 self.extremes.append(self.limit(self._log_purity, -1))
             bar.update(2)
+
+    def _conjugate(self) -> list[Extreme]:
+        """The centre's complex conjugate, if it fits too. No push would get that far."""
+        model = self.wide.model
+        chain = Chain([core.conj() for core in model.chain(self.centre).cores])
+        found = self.pusher.extreme(model.parameters(chain, 0.0, stream(self.seed, "conjugate")))
+        return [found] if found.share == 1 else []
 
     def _replicate(self, state: MPO, start: Chain) -> Tensor | None:
         data, rng = self.data, stream(self.seed, "replica")
@@ -148,6 +163,18 @@ class Refits:
         return found + (
             [self.limit(quantity, sign) for sign in (1, -1)] if self.has_few_errors else []
         )
+
+    @cached_property
+    def probes(self) -> list[Extreme]:
+        """Fits that are pushed in random directions, for a quantity that cannot push by itself."""
+        purest, rng = self.extremes[0].x, stream(self.seed, "probes")
+        terms = [random_turn(self.wide.model, self.state(purest), rng) for _ in range(_PROBES)]
+        return [e for term in terms for e in self._both_ways(term, purest, _REWARDS, _SMALL_MOVE)]
+
+    def misfit(self, train: trains.Train) -> float:
+        """Twice the log-likelihood ratio of the centre against a state."""
+        loss = self._everything.value(trains.stack(train)) * self.data.shots
+        return 2 * (loss - self.pusher.loss) / self.inflation
 
     def limit(self, quantity: Term, sign: int) -> Extreme:
         """The fit at which the likelihood ratio ends the interval of `quantity` on one side."""

@@ -34,6 +34,8 @@ class Samples:
     own: np.ndarray
     #: Those of the fit to a simulation of the solver's state; `own` if there is none.
     replica: np.ndarray
+    #: The factor by which the variance exceeds what the parts show.
+    inflation: float = 1.0
 
     @classmethod
     def of(
@@ -56,9 +58,8 @@ class Samples:
         replica = own
         if refits.replica is not None:
             replica = np.atleast_1d(function(refits.state(refits.replica)))
-        return cls(
-            values[0], partial, values[1:first], np.array(shares), np.array(is_limit), own, replica
-        )
+        pushes = values[1:first], np.array(shares), np.array(is_limit)
+        return cls(values[0], partial, *pushes, own, replica, refits.inflation)
 
     def column(self, index: int) -> "Samples":
         names = ("centre", "partial", "extremes", "own", "replica")
@@ -71,6 +72,11 @@ class Samples:
         moves = ((self.extremes - self.centre) * self.shares[:, None])[self.is_limit == limits]
         return self.centre + np.stack([moves.min(0, initial=0), moves.max(0, initial=0)])
 
+    @property
+    def deviation(self) -> np.ndarray:
+        """The standard errors (k,). One of m parts has m times the variance of the whole."""
+        return np.sqrt(self.inflation * self.partial.var(1, ddof=1).mean(0) / self.partial.shape[1])
+
     def interval(self, *, multiplicative: bool = False, cautious: bool = False) -> np.ndarray:
         """The ends (2, k), before any bounds.
 
@@ -80,8 +86,7 @@ class Samples:
         scale = _log if multiplicative else np.asarray
         centre, partial = scale(self.centre), scale(self.partial)
         splits, parts, _ = partial.shape
-        # One of m parts has m times the variance of the whole.
-        deviation = np.sqrt(partial.var(1, ddof=1).mean(0) / parts)
+        deviation = replace(self, partial=partial).deviation
         noise = stdtrit(splits * (parts - 1), 0.975) * deviation
         # It also has √m times a bias that comes from positivity, and m times a smooth one. A bias
         # that has stopped growing does not show, so the wide fit itself stays within the interval.
@@ -109,9 +114,3 @@ class Samples:
 
 def _log(values: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(values, _SMALLEST))
-
-
-def close(ends: np.ndarray | Interval, value: float, bounds: Interval) -> Interval:
-    """The ends, widened to hold the fit's own value, and cut to the possible ones."""
-    low, high = np.clip([min(np.min(ends), value), max(np.max(ends), value)], *bounds).tolist()
-    return low, high

@@ -28,14 +28,14 @@ def unrestricted_fit(problem: Problem, fit: Fit) -> Fit:
     return replace(solver.fit(), state=fit.state)
 
 
-def wide_starts(fit: Fit, rival: Rival | None, shots: int) -> tuple[WideModel, list[Chain]]:
+def wide_starts(fits: list[Fit], rival: Rival | None, shots: int) -> tuple[WideModel, list[Chain]]:
     """The wide model, and a start for each state that may be the one that was measured."""
-    assert fit.purification is not None
-    d, starts = fit.state.d, [Chain.of(fit.purification)]
+    state, found = fits[0].state, [fit.purification for fit in fits if fit.purification]
+    d, starts = state.d, list(map(Chain.of, found))
     if rival is not None and rival.is_another_answer and (mps := rival.target.mps) is not None:
         chain = as_chain(Chain.of(mps).cores)
         chain.truncate_to(0, floor=_FELT_SHOTS / shots)
         if max(chain.bonds) <= _LARGEST_KAPPA:
             starts.append(Chain(as_cores(chain, d), depolarizing(rival.noisy.rates.clip(1e-3), d)))
     bonds = np.max([start.bonds[1:-1] for start in starts], axis=0).tolist()
-    return WideModel(bonds, fit.purification.kraus, d, fit.state.order, fit.state.device), starts
+    return WideModel(bonds, max(one.kraus for one in found), d, state.order, state.device), starts

@@ -7,6 +7,7 @@ from pathlib import Path
 from torchqst import validate
 from torchqst.analysis.planning.planner import Budget, Run, make_plan
 from torchqst.analysis.planning.plans import is_csv
+from torchqst.analysis.verdict import refuse_doubtful
 from torchqst.cli import targets
 from torchqst.cli.config import Config, make_state, resolve_job, target_for
 from torchqst.cli.extensions import make_importable
@@ -66,10 +67,12 @@ def _given_target(config: Config, run: Run | None) -> State:
         raise InputError(f"target={config['target']} needs its number of sites: add n=...")
     # As beside a data file, the `state` keys describe the target.
     state = targets.UNCHANGED | config["state"]
-    target, notices = target_for(config | {"state": state, "data": {"path": ""}}, n, d)
+    given = target_for(config | {"state": state, "data": {"path": ""}}, n, d)
+    target = given.state
+    refuse_doubtful(given.notices)
     if n is not None and target.n != n:
         raise InputError(f"the target has {target.n} sites, not {n}.")
-    for notice in notices:
+    for notice in given.notices:
         print(f"warning   [{notice.code}] {notice.message}")
     return target
 
@@ -101,7 +104,7 @@ def _target_of(directory: Path, run: Run) -> State | None:
         if str(config["target"]) not in targets.names():
             cwd = Record.read(directory / "run.json").cwd
             config["target"] = Path(cwd, os.path.expanduser(str(config["target"])))
-        return target_for(config, run.fit.n, run.fit.d)[0]
+        return target_for(config, run.fit.n, run.fit.d).state
     except InputError as error:
         raise InputError(f"the run's target: {error} Give it anew with target=...") from error
     except (LookupError, TypeError, ValueError):

@@ -9,13 +9,14 @@ import yaml
 
 from torchqst import io
 from torchqst._compat import current_path
-from torchqst.cli.config import Config, load_counts, make_target
+from torchqst.cli.config import Config, load_counts, target_for
 from torchqst.cli.hydra.mistakes import flatten
 from torchqst.cli.hydra.overrides import unescaped
 from torchqst.cli.hydra.paths import CONF
 from torchqst.cli.run.directory import RECORD
 from torchqst.cli.run.provenance import hash_input
 from torchqst.cli.run.record import Record
+from torchqst.correlations.ordering import in_order
 from torchqst.errors import InputError
 from torchqst.io.atomic import finish_commit
 from torchqst.io.source import FilePath, decode, naming, read_bytes
@@ -97,15 +98,15 @@ def _inputs(directory: Path, summary: Config, moved: Any) -> tuple[Counts | str,
             target = None
             if record.files.get("target") in (None, hash_input("target", name)):
                 with contextlib.suppress(InputError):
-                    target = make_target(config, counts)[0]
+                    target = target_for(config, counts.n, counts.d).state
     return counts, target
 
 
 def _checked(counts: Counts, summary: Config) -> Counts:
-    if (stored := summary.get("provenance", {}).get("data_sha256")) not in (
-        None,
-        hash_data(counts),
-    ):
+    """An earlier release took the hash of the counts in the order of its chain."""
+    stored = summary.get("provenance", {}).get("data_sha256")
+    order = summary.get("order", []) if counts.n == summary["n"] else []
+    if stored not in (None, hash_data(counts)) and stored != hash_data(in_order(counts, order)):
         raise InputError("the run was fitted to other counts, with another SHA-256.")
     if stored is None and not counts_agree(summary, counts):
         raise InputError("the result was fitted to other counts, with other direct estimates.")

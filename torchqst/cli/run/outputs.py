@@ -36,7 +36,7 @@ def analysis_options(config: Config) -> dict[str, Any]:
     options = _DEFAULTS | given
     validate.flag("analysis.report", options["report"])
     return {
-        "order": config.get("order", "given"),
+        "order": config.get("order", "auto"),
         "observables": options["observables"],
         "intervals": validate.flag("analysis.intervals", options["intervals"]),
         "splits": check_splits("analysis.splits", options["splits"]),
@@ -45,15 +45,15 @@ def analysis_options(config: Config) -> dict[str, Any]:
 
 
 def write_outputs(
-    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
+    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path, *, whole: bool
 ) -> Result:
-    """Write the state, result.json and report.html. An unfinished fit gets no error bars.
+    """Write the state, result.json and report.html; with remedies and error bars if `whole`.
 
     A result that `directory` holds stays until all of these are written, and then goes as a whole.
     """
     replaces = (directory / SUMMARY).exists()
     with staged(directory, OUTPUTS) if replaces else nullcontext(directory) as folder:
-        return _analyse(pipeline, module, config, folder)
+        return _analyse(pipeline, module, config, folder, whole)
 
 
 def holds_more(directory: Path, epochs: int) -> bool:
@@ -65,19 +65,20 @@ def holds_more(directory: Path, epochs: int) -> bool:
 
 
 def _analyse(
-    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path
+    pipeline: Pipeline, module: "TomographyModule", config: Config, directory: Path, whole: bool
 ) -> Result:
     solved = pipeline.solved(module.solver, module.history, module.seconds)
     # The analysis is slow, and may not get to its end.
     io.save_state(directory / STATE, solved.fit.state, solved.fit.purification)
     pipeline = replace(pipeline, problem=module.problem)  # on the trainer's device
-    result = pipeline.check(solved)
+    checked, result = pipeline.check(solved), None
     try:
-        if module.solver.done:
-            result = pipeline.estimate(result, solved)
+        if whole:
+            checked = pipeline.remedy(checked)
+            result = pipeline.estimate(checked)
     finally:
         # Also after Ctrl-C during the error bars, which leaves the rest of the result valid.
-        result = replace(result, provenance=module.provenance)
+        result = replace(result or pipeline.result(checked), provenance=module.provenance)
         summary = result.to_dict()
         write_result(directory, summary, result.state, result.purification, result.noise)
     if (_DEFAULTS | config["analysis"])["report"]:
@@ -98,4 +99,4 @@ def _write_report(
 
     for picture in write_page(directory / "report.html", summary, result.state, as_yaml(config)):
         if isinstance(module.logger, EventLog):
-            module.logger.add_png(f"report/{picture.name}", picture.png, len(module.history))
+            module.logger.add_png(f"report/{picture.name}", picture.png, len(result.history))

@@ -15,12 +15,16 @@ from torchqst.cli.config import Config
 from torchqst.cli.hydra.mistakes import flatten
 from torchqst.cli.hydra.overrides import LIMITS, key_of, names_input, spelled
 from torchqst.cli.run.provenance import hash_input
+from torchqst.correlations.ordering import THOROUGH, find_order
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
+from torchqst.measurement import Counts
+from torchqst.tensor.mpo import check_order
 
 FORMAT_VERSION = 1
+_CONVENTIONS = ("target_order", "target_conjugate")
 #: The groups and keys that leave the fit as it is, so that a resumed run may change them.
-_FREE = ("trainer", "checkpoint", "analysis", "resume", "overwrite")
+_FREE = ("trainer", "checkpoint", "analysis", "resume", "overwrite", *_CONVENTIONS)
 _SHOWN_DIFFERENCES = 3
 
 
@@ -46,7 +50,7 @@ class Origin:
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            content = json.loads(path.read_bytes())
+            content = {"chain": []} | json.loads(path.read_bytes())  # earlier releases have none
             if (found := content["format_version"]) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format_version {found}, but this torchqst reads up to version "
@@ -86,6 +90,8 @@ class Record(Origin):
     provenance: dict[str, Any] = field(default_factory=dict)
     #: Ties the checkpoint to this record.
     fingerprint: str = ""
+    #: The sites along the checkpoint's chain.
+    chain: list[int] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -146,6 +152,9 @@ class Record(Origin):
         given = self.given
         keys = [key for key in theirs | mine if key in theirs or key in given]
         changed = [key for key in keys if mine.get(key) != theirs.get(key)]
+        # Earlier releases had order=given as their default. Their fits go on in that order.
+        if (theirs.get("order"), mine.get("order")) == ("given", "auto") and "order" not in given:
+            changed.remove("order")
         groups = [key.partition(".")[0] for key in changed if key.endswith("._target_")]
         found = [
             f"{group} was {saved.choices.get(group)}, now {self.choices.get(group)}"
@@ -166,8 +175,9 @@ class Record(Origin):
             raise InputError(
                 f"cannot resume {directory} with other data or settings: "
                 f"{'; '.join(found[:_SHOWN_DIFFERENCES])}{f'; and {more} more' * (more > 0)}. Only "
-                "trainer, checkpoint and analysis may change. To start a new run from its state, "
-                f"use init=file init.path={directory / 'state.npz'}."
+                "trainer, checkpoint, analysis, target_order and target_conjugate may change. To "
+                "start a new run from its state, use init=file "
+                f"init.path={directory / 'state.npz'}."
             )
 
     def restoring(self, saved: "Record", typed: list[str]) -> list[str]:
@@ -185,10 +195,25 @@ class Record(Origin):
             and not (names_input(key) or key.endswith("_target_"))
         ]
 
+    def chain_of_checkpoint(self, data: Counts, seed: int) -> list[int]:
+        """Where an earlier release has not stored it, it is found as that release found it."""
+        order = self.chain or self.parameters.get("order", "given")
+        if order == "auto" and data.povm.local is not None:
+            return find_order(data, data.povm.local, seed, THOROUGH).order
+        return list(range(data.n)) if isinstance(order, str) else check_order(order, data.n)
+
+    def rereads_target(self, saved: "Record") -> bool:
+        """Whether this says something of the target's convention that `saved` did not."""
+        return any(
+            self.parameters.get(key) not in (None, saved.parameters.get(key))
+            for key in _CONVENTIONS
+        )
+
     def is_settled(self, saved: "Record") -> bool:
         """Whether running this again would add nothing to the `saved` run."""
         epochs, steps, time = (self.parameters.get(key) for key in LIMITS)
         same_limits = [epochs, steps] == [saved.parameters.get(key) for key in LIMITS[:2]]
-        return saved.status == "finished" or (
+        has_ended = saved.status == "finished" or (
             saved.status == "limited" and same_limits and not time
         )
+        return has_ended and not self.rereads_target(saved)

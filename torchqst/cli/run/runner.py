@@ -4,7 +4,6 @@ import os
 import shlex
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +35,7 @@ from torchqst.cli.run.signals import Interrupted, Signals
 from torchqst.devices import launched_as, threads_each
 from torchqst.errors import DivergenceError, InputError, QSTError
 from torchqst.io.atomic import atomic_write, finish_commit, writing
+from torchqst.measurement.counts import hash_data
 from torchqst.pipeline import Pipeline
 from torchqst.result import Result
 
@@ -89,7 +89,7 @@ class _Run:
             torch.set_num_threads(threads_each(1))
         make_importable(config, record.sources)
         method, schedule = build(config, "solver"), build(config, "schedule")
-        data, target, notices = load_data(config)
+        data, target = load_data(config)
         problem = make_problem(
             data,
             max_bond=config["max_bond"],
@@ -97,9 +97,13 @@ class _Run:
             init=build(config, "init", d=data.d),
             schedule=schedule,
         )
+        chain = None
+        if self.source and self.saved and (self.source / CHECKPOINT).exists():
+            chain = self.saved.chain_of_checkpoint(data, problem.seed)
         self.pipeline = Pipeline.of(
-            problem, method, target=target, notices=notices, **analysis_options(config)
+            problem, method, chain=chain, target=target, **analysis_options(config)
         )
+        record.chain = self.pipeline.order
 
     def complete(self) -> tuple[Result | None, Path]:
         # Lightning takes seconds to import, so bad input is refused first.
@@ -126,7 +130,7 @@ class _Run:
         module = TomographyModule(
             pipeline.problem,
             pipeline.method,
-            target=pipeline.target,
+            target=pipeline.target.state if pipeline.target else None,
             fingerprint=record.fingerprint,
             hyperparameters=hyperparameters(self.config, record.choices, pipeline.problem.data),
         )
@@ -138,12 +142,14 @@ class _Run:
         with locked(directory), self._workplace() as folder:
             checkpoints.path, events.directory = folder / CHECKPOINT, folder
             if self.source is not None and (self.source / CHECKPOINT).exists():
-                module.resume_from(load_checkpoint(self.source / CHECKPOINT))
+                module.resume_from(self._continued(load_checkpoint(self.source / CHECKPOINT)))
             with self._recorded(folder):
                 with signals.deferring(checkpoints.rescue):
                     fit(trainer, module)
                 result, record.status = self._write_outputs(module, folder)
                 for logger in trainer.loggers:
+                    for epoch in range(len(module.history), len(result.history)):  # a remedy's
+                        logger.log_metrics(result.history[epoch], epoch + 1)
                     logger.log_metrics(_final_scalars(result), len(result.history))
                     logger.save()
             ended = record.status == "finished" or (record.status == "limited" and self.overwrite)
@@ -152,6 +158,16 @@ class _Run:
                     promote(folder, record.fingerprint, overwrite=self.overwrite)
                 return result, directory
         return result, folder
+
+    def _continued(self, snapshot: dict[str, Any]) -> dict[str, Any]:
+        """Without the errors that were logged against another reading of the target."""
+        if self.saved is None or not self.record.rereads_target(self.saved):
+            return snapshot
+        history = [
+            {name: value for name, value in epoch.items() if not name.endswith("error")}
+            for epoch in snapshot["history"]
+        ]
+        return snapshot | {"history": history}
 
     def _workplace(self) -> AbstractContextManager[Path]:
         """The directory itself, unless it holds a run that must outlast a failure of this one."""
@@ -174,11 +190,13 @@ class _Run:
     def _identify(self, device: torch.device, processes: int) -> None:
         record, saved = self.record, self.saved
         problem = self.pipeline.problem
-        record.provenance = provenance.describe(problem.data, problem.seed, device, processes)
+        record.provenance = provenance.describe(self.pipeline.data, problem.seed, device, processes)
         record.provenance |= provenance.inputs(self.config)
         record.fingerprint = record.make_fingerprint()
         if saved is not None and saved.fingerprint:
-            if saved.provenance.get("data_sha256") != record.provenance["data_sha256"]:
+            # An earlier release took the hash of the counts in the order of its chain.
+            stored = saved.provenance.get("data_sha256")
+            if stored != record.provenance["data_sha256"] and stored != hash_data(problem.data):
                 raise InputError(
                     f"cannot resume {self.source}: it was fitted to other data, with another "
                     "SHA-256. Start a new run."
@@ -216,12 +234,12 @@ class _Run:
         """The result and the status. A signal cuts the analysis short, but the state is saved."""
         if not self.signals.should_stop():
             with suppress(Interrupted):
-                result = write_outputs(self.pipeline, module, self.config, folder)
-                return result, "finished" if module.solver.done else "limited"
+                done = module.solver.done
+                result = write_outputs(self.pipeline, module, self.config, folder, whole=done)
+                return result, "finished" if done else "limited"
         if holds_more(folder, len(module.history)):
             raise Interrupted(self.signals.received)
-        quick = replace(self.pipeline, intervals=False)
-        return write_outputs(quick, module, self.config, folder), "interrupted"
+        return write_outputs(self.pipeline, module, self.config, folder, whole=False), "interrupted"
 
 
 def resume_command(directory: Path) -> str:

@@ -1,5 +1,6 @@
 """One job of a sweep, in whichever process its launcher chose."""
 
+import math
 import os
 import signal
 import traceback
@@ -100,12 +101,16 @@ def mark(directory: Path, status: str, message: str = "") -> None:
         record.write(directory / RECORD)
 
 
+def _shown(value: float) -> str:
+    return "withheld" if math.isnan(value) else f"{value:.4g}"
+
+
 def _figures(result: Result | None) -> str:
     if result is None:
         return ""
-    figures = f", purity {result.state.purity():.4g}"
+    figures = f", purity {_shown(result.purity)}"
     if (target := result.target) is not None:
-        figures += f", fidelity {target.fidelity:.4g}" if target.fidelity is not None else ""
+        figures += f", fidelity {_shown(target.fidelity)}" if target.fidelity is not None else ""
         figures += f", relative error {target.relative_error:.3g}"
     codes = "".join(f" [{warning.code}]" for warning in result.warnings)
     return f" after {result.seconds:.1f} s{figures}{codes}"

@@ -17,14 +17,16 @@ from torchqst.io.source import check_rows, option, shown
 from torchqst.io.text import cells, words
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.base import Calibration, SiteEffects
 from torchqst.measurement.coarse import PauliParities, Projectors
 from torchqst.measurement.designs.named import from_arrays
 from torchqst.measurement.merging import describing_arrays
+from torchqst.measurement.readout import check_confusion
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
 _PARTS = ("choices", "name", "labels", "parities", "projectors", "exposures")
+_READOUT = ("readout_confusion", "readout_shots")
 _MOST_UNITARY_ENTRIES = 2**24
 
 
@@ -87,7 +89,7 @@ def _specified(archive: Archive, options: Options) -> Record:
 
 def _further(archive: Archive, rows: int) -> dict[str, np.ndarray]:
     """The other arrays that have one entry a row."""
-    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS]
+    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS + _READOUT]
     return {name: archive[name] for name in others if archive.plain_shape(name) == (rows,)}
 
 
@@ -190,7 +192,24 @@ def _measurement(archive: Archive, n: int) -> POVM | None:
         return PauliParities(archive["parities"])
     if "projectors" in archive:
         return Projectors(archive["projectors"], archive.need("exposures"))
-    return _local(archive, n)
+    povm = _local(archive, n)
+    return _calibrated(povm, archive) if povm and "readout_confusion" in archive else povm
+
+
+def _calibrated(povm: LocalPOVM, archive: Archive) -> LocalPOVM:
+    """With the readout calibration that is part of its effects, whose noise the error bars need."""
+    confusion, shots = check_confusion(archive["readout_confusion"]), archive.need("readout_shots")
+    shape = (povm.n, povm.base, povm.base)
+    is_shots = shots.dtype.kind in "iuf" and shots.shape == shape[:2]
+    if confusion.shape != shape or not is_shots or not ((shots > 0) & (shots < np.inf)).all():
+        raise InputError(
+            f"'readout_confusion' must have shape {shape}, and 'readout_shots' must be positive "
+            f"numbers of shape {shape[:2]}."
+        )
+    calibration = Calibration(confusion, shots)
+    return LocalPOVM(
+        povm.effects, povm.choices, name=povm.name, labels=povm.labels, calibration=calibration
+    )
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:
@@ -250,6 +269,8 @@ def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
     if data.povm.local is not None:
         arrays |= _describe(data.povm.local)
+        if (calibration := data.povm.local.calibration) is not None:
+            arrays["readout_confusion"], arrays["readout_shots"] = calibration
     elif (described := describing_arrays(data.povm)) is not None:
         arrays |= described
     else:

@@ -170,7 +170,7 @@ class Tomography:
             )
         if source.options.bases is not None or source.options.clbits is not None:
             raise InputError("its entries name their bases and clbits. Leave those keys out.")
-        chosen = tomography.CONDITION in map(str.lower, source.options.where)
+        chosen = tomography.CONDITION in map(str.lower, source.options.settled)
         return tomography.read_entries(_load(source), pooled=not chosen)
 
 

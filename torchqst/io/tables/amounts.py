@@ -125,13 +125,13 @@ def doubts(exact: np.ndarray, shots: np.ndarray, rounding: float) -> tuple[Notic
         finding = (
             f"The values are not the frequencies of {_span(shots)} shots: times the shots, they "
             f"miss whole numbers by up to {off.max():.2g}. They may be exact, fitted or mitigated, "
-            "or the shots may be wrong. They were rounded, and the error bars take them for raw "
-            "counts of that many shots."
+            "or the shots may be wrong. Their noise is unknown, so the intervals are left open. "
+            "Give the raw counts, and any calibration as readout.path."
         )
     elif rounding * np.sqrt(shots.max()) > 0.25 and len(np.unique(exact)) > 3:
         finding = (
             f"The values are printed to ±{rounding:.2g}, which is coarse beside the noise of "
-            f"{_span(shots)} shots, so the error bars are too narrow. Give more digits, or counts."
+            f"{_span(shots)} shots, so the intervals are left open. Give more digits, or counts."
         )
     else:
         return ()

@@ -51,6 +51,7 @@ class _Search:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.columns = table, table.columns
         self.redundant: frozenset[str] = frozenset()
+        self.ignored = {name.lower() for name in options.ignored}
         self.found = {
             role: [self._given(name) for name in names] for role, names in options.columns.items()
         }
@@ -74,7 +75,9 @@ class _Search:
         return [
             name
             for name, column in self.columns.items()
-            if name not in taken and (looks is None or words.mostly(looks, column.values))
+            if name not in taken
+            and name.lower() not in self.ignored
+            and (looks is None or words.mostly(looks, column.values))
         ]
 
     def _choose(self, role: str, names: list[str]) -> None:

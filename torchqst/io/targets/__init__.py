@@ -1,6 +1,20 @@
 """A state to compare with, in whatever form the user has it."""
 
 from torchqst.io.targets.conventions import conjugated, reversed_sites
-from torchqst.io.targets.read import load_target, read_target, state_from_numpy
+from torchqst.io.targets.read import (
+    GivenTarget,
+    given_target,
+    load_target,
+    read_target,
+    state_from_numpy,
+)
 
-__all__ = ["conjugated", "load_target", "read_target", "reversed_sites", "state_from_numpy"]
+__all__ = [
+    "GivenTarget",
+    "conjugated",
+    "given_target",
+    "load_target",
+    "read_target",
+    "reversed_sites",
+    "state_from_numpy",
+]

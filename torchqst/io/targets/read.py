@@ -1,8 +1,9 @@
 """From anything that describes a state to the state."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,47 +24,73 @@ from torchqst.tensor import MPO, PurifiedMPO
 NAMES = ("cluster", "ghz", "ising", "maximally_mixed", "product", "ring", "w", "xxz")
 
 
-def read_target(
+@dataclass(frozen=True)
+class GivenTarget:
+    """A state to compare with, and what is not certain about it."""
+
+    state: State
+    notices: list[Notice] = field(default_factory=list)
+    #: Which of the keys `target_order` and `target_conjugate` were left out.
+    unsaid: tuple[str, ...] = ()
+    #: Of a rounded matrix, the least and the most mixed states that have its digits.
+    roundings: tuple[State, ...] = ()
+    #: Whether it is a simulation's own state, which no remedy may start from.
+    is_truth: bool = False
+
+    def mapped(self, change: Callable[[State], State]) -> "GivenTarget":
+        return replace(self, state=change(self.state), roundings=tuple(map(change, self.roundings)))
+
+
+def given_target(
     source: Any,
     *,
     n: int | None = None,
     d: int = 2,
-    order: str = "given",
-    conjugate: bool = False,
-) -> tuple[State, list[Notice]]:
-    """A state to compare with, and the warnings about it.
+    order: str | None = None,
+    conjugate: bool | None = None,
+) -> GivenTarget:
+    """What the user gave as a target.
 
     Args:
         source: An MPO or PurifiedMPO; a name such as "ghz"; a path; a vector or a matrix; a list
             of stabilizers; OpenQASM text; or a circuit or state of Qiskit, Cirq, QuTiP or quimb.
         n: The number of sites, which a name needs.
         d: The dimension of a site.
-        order: "reversed" if the source lists the last site first, as Qiskit's arrays do. On the
-            command line it is `target_order`.
-        conjugate: Whether to take the complex conjugate: `target_conjugate`.
+        order: "reversed" if the source lists the last site first, as Qiskit's arrays do, "given"
+            if not, and None if that is unsaid. On the command line it is `target_order`.
+        conjugate: Whether to take the complex conjugate, or None: `target_conjugate`.
 
     Returns:
-        The state, and a list of warnings. A state that is known to be pure is a PurifiedMPO of
-        Kraus dimension 1, unless it was given as an MPO.
-
-    Examples:
-        >>> read_target(["XY", "-ZZ"])
-        (PurifiedMPO(n=2, d=2, max_bond=2, kraus=1), [])
+        The target. A state that is known to be pure is a PurifiedMPO of Kraus dimension 1, unless
+        it was given as an MPO.
     """
-    validate.choice("target_order", order, ("given", "reversed"))
-    validate.flag("target_conjugate", conjugate)
-    state: State
-    notices: list[Notice] = []
+    if order is not None:
+        validate.choice("target_order", order, ("given", "reversed"))
+    if conjugate is not None:
+        validate.flag("target_conjugate", conjugate)
     if isinstance(source, str) and source in NAMES:
         if n is None:
             raise InputError(f"the target '{source}' needs its number of sites, n.")
-        state = arrays.as_mps(getattr(states, source)(n, d=d))
+        target = GivenTarget(arrays.as_mps(getattr(states, source)(n, d=d)))
     else:
         with naming(source) if _is_path(source) else nullcontext():
-            state, notices = _checked(_read(source, n), d)
+            target = _checked(_read(source, n), d)
     if order == "reversed":
-        state = reversed_sites(state)
-    return conjugated(state) if conjugate else state, notices
+        target = target.mapped(reversed_sites)
+    if conjugate:
+        target = target.mapped(conjugated)
+    said = {"target_order": order, "target_conjugate": conjugate}
+    return replace(target, unsaid=tuple(key for key, value in said.items() if value is None))
+
+
+def read_target(source: Any, **options: Any) -> tuple[State, list[Notice]]:
+    """The state alone of `given_target`, and the warnings about it.
+
+    >>> read_target(["XY", "-ZZ"])
+    (PurifiedMPO(n=2, d=2, max_bond=2, kraus=1), [])
+    """
+    target = given_target(source, **options)
+    return target.state, target.notices
 
 
 def _is_path(source: Any) -> bool:
@@ -96,10 +123,14 @@ def _read(source: Any, n: int | None) -> Any:
     return source
 
 
-def _checked(found: Any, d: int) -> tuple[State, list[Notice]]:
+def _checked(found: Any, d: int) -> GivenTarget:
     if isinstance(found, PurifiedMPO):
-        return found.normalize() if found.kraus == 1 else arrays.as_mpo(found), []
-    return arrays.checked(found) if isinstance(found, MPO) else arrays.checked_array(found, d)
+        return GivenTarget(found.normalize() if found.kraus == 1 else arrays.as_mpo(found))
+    if isinstance(found, MPO):
+        return GivenTarget(*arrays.checked(found))
+    likeliest, *others = arrays.unrounded(found, d)
+    roundings = tuple(MPO.from_dense(matrix, d=d) for matrix in others)
+    return GivenTarget(*arrays.checked_array(likeliest, d), roundings=roundings)
 
 
 def load_target(path: FilePath, *, d: int = 2) -> MPO:
@@ -125,7 +156,7 @@ def load_target(path: FilePath, *, d: int = 2) -> MPO:
     with naming(path):
         found = read_file(path, None, as_saved=True)
         if isinstance(found, np.ndarray):
-            found = arrays.from_array(arrays.unrounded(found, d), d)
+            found = arrays.from_array(arrays.unrounded(found, d)[0], d)
         return arrays.as_mpo(found)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from torchqst.errors import Notice, listed
+from torchqst.errors import Notice, StopNotice, listed
 from torchqst.io.source import option, shown
 from torchqst.io.text.labels import value_of
 from torchqst.io.text.table import Column
@@ -31,7 +31,7 @@ def pooled_rows(
     counts: np.ndarray | None,
     columns: Mapping[str, Column],
 ) -> Notice | None:
-    """The warning for the columns whose values go with different statistics."""
+    """The notice for the columns whose values go with different statistics."""
     varied = [name for name, c in columns.items() if 1 < len(c.values) <= max(len(c) // 2, 2)]
     varied = sorted(varied, key=lambda name: len(columns[name].values))[:_MOST_COLUMNS]
     if not varied:
@@ -51,12 +51,13 @@ def pooled_rows(
     name, *others = failed
     values = list(dict.fromkeys(map(value_of, columns[name].values)))
     also = f" So do those that differ in {listed(list(map(shown, others)), 3)}." if others else ""
-    return Notice(
+    return StopNotice(
         "pooled_rows",
-        f"Rows that differ in {shown(name)} ({listed(list(map(shown, values)), 4)}) were added up, "
-        f"but their counts differ beyond shot noise: {failed[name]}.{also} The fit is a mixture of "
-        f"different experiments. Keep one with {option('where', {name: values[0]})}, or fit each "
-        f"apart with {option('by', name, python=False)}.",
+        f"Rows that differ in {shown(name)} ({listed(list(map(shown, values)), 4)}) differ in "
+        f"their counts beyond shot noise: {failed[name]}.{also} They are not of one state. Keep "
+        f"one with {option('where', {name: values[0]})}, or fit each apart with "
+        f"{option('by', name, python=False)}. If they repeat one experiment, and you want its mean "
+        f"state, say so with {option('columns', {'ignore': list(failed)})}.",
     )
 
 

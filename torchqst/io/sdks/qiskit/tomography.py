@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchqst import validate
-from torchqst.errors import InputError, Notice
+from torchqst.errors import InputError, StopNotice
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites, indices
 from torchqst.io.sdks.qiskit.results import calibration
@@ -183,11 +183,11 @@ def _conditioned(record: Record, conditions: list[str], pooled: bool) -> Record:
     if pooled and len(column.values) > 1:
         example = min(column.values)
         message = (
-            f"This is conditional tomography, and the shots of all {len(column.values)} conditions "
-            f"were added up. Keep one with \"data.where={{{CONDITION}:'{example}'}}\" or "
+            f"This is conditional tomography, and its {len(column.values)} conditions are not "
+            f"of one state. Keep one with \"data.where={{{CONDITION}:'{example}'}}\" or "
             f"condition='{example}', or fit each with data.by={CONDITION}."
         )
-        notices = (*notices, Notice("pooled_rows", message))
+        notices = (*notices, StopNotice("pooled_rows", message))
     return replace(record, columns={CONDITION: column}, notices=notices)
 
 

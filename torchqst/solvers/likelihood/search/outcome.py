@@ -45,6 +45,7 @@ def conclude(progress: Progress, latest: LikelihoodFit, *, timed_out: bool) -> F
         {"model": size.name, "ended": _reason(progress, timed_out), "moves": progress.log},
         _noise(final) if "final" in fits else None,
         int(progress.clean[1]) if "final" in fits and progress.clean[:1] == [chosen.loss] else 0,
+        "out of reach" not in progress.flags and _is_capped(progress, final),
     )
 
 

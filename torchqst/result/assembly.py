@@ -1,0 +1,59 @@
+"""From a fit that has been checked to its result."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchqst.analysis import verdict
+from torchqst.analysis.checks.diagnosis import one_of_each
+from torchqst.analysis.evidence import Evidence
+from torchqst.analysis.intervals.estimate import as_entropy
+from torchqst.analysis.observables import entropy_by_cut
+from torchqst.analysis.quantities import Quantity
+from torchqst.analysis.verdict import Spoils, spoils
+from torchqst.errors import Notice
+from torchqst.result.value import Result
+
+
+def assemble(
+    evidence: Evidence, quantities: dict[str, Quantity], warnings: list[Notice], **more: Any
+) -> Result:
+    """`warnings` are those that need no target. `more` are further fields of the result."""
+    fit, against, warnings = evidence.fit, evidence.against, evidence.note(warnings)
+    codes, named, comparison = evidence.codes, {}, None
+    if against is not None:
+        found = evidence.supported_fidelity(against, codes)
+        comparison = replace(
+            against.comparison, fidelity=found.value, fidelity_interval=found.interval
+        )
+        if not spoils(codes, Spoils.TARGET):
+            named["the fidelity"] = found
+    purities = evidence.purities()
+    observables = {name: evidence.estimate(quantity) for name, quantity in quantities.items()}
+    named |= {"the purity": purities[-1], **observables}
+    withheld = verdict.withheld(named, codes, is_checked=evidence.is_checked)
+    # A split into a pure state and noise means nothing where either is in doubt.
+    has_noise = not (withheld or spoils(codes, Spoils.FIT) or "incomplete_settings" in codes)
+    # The fit's entropies stay exact where its purities are too small for a float.
+    entropies = [
+        fitted if purity.value == purity.fitted else as_entropy(purity).value
+        for purity, fitted in zip(purities, entropy_by_cut(fit.state).tolist(), strict=True)
+    ]
+    return Result(
+        state=fit.state,
+        purification=fit.purification,
+        data=evidence.data,
+        choices=fit.choices,
+        scores=fit.scores,
+        target=comparison,
+        warnings=one_of_each([*warnings, withheld]),
+        purity=purities[-1].value,
+        entropies=entropies,
+        purity_intervals=[purity.interval for purity in purities if purity.interval] or None,
+        observables=observables,
+        goodness_of_fit=evidence.test,
+        search=fit.search,
+        noise=fit.noise if has_noise else None,
+        started_from_target=evidence.started_from_target,
+        _evidence=evidence,
+        **more,
+    )
