@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch.utils.data import Dataset
@@ -89,6 +90,10 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         self.setting, self.outcomes, self.counts = _add_up(povm, setting, outcomes, counts)
         self.reading = ""
         self.notices: list[Notice] = []
+        #: The keys of `data` that say how the file was read, whether given or guessed.
+        self.schema: dict[str, Any] = {}
+        #: What the user said that the file's symbols mean: {"g": "0", "Y": "-X"}.
+        self.letters: dict[str, str] = {}
 
     @property
     def n(self) -> int:
@@ -150,6 +155,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         result = object.__new__(Counts)
         result.povm, result.counts = self.povm, counts[kept]
         result.reading, result.notices = self.reading, list(self.notices)
+        result.schema, result.letters = self.schema, self.letters
         result.setting, result.outcomes = self.setting[kept], self.outcomes.take(kept, axis=0)
         return result
 
