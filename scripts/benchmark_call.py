@@ -72,7 +72,8 @@ def _ions() -> tuple[Files, None]:
 
 def _fidelity(call: dict[str, Any]) -> str:
     interval = call["fidelity_interval"]
-    return f"{call['fidelity']:.3f}" + (" ({:.3f} to {:.3f})".format(*interval) if interval else "")
+    value = "none" if call["fidelity"] is None else f"{call['fidelity']:.3f}"
+    return value + (" ({:.3f} to {:.3f})".format(*interval) if interval else "")
 
 
 def whole() -> None:

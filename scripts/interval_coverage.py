@@ -30,8 +30,10 @@ class Case(NamedTuple):
     target: qst.MPO
     povm: POVM
     shots: int | list[int]
-    #: The true readout error, which the fit knows only from 1,000 shots of each prepared bit.
-    confusion: np.ndarray | None = None
+    #: What makes the counts from the case and a seed.
+    draw: Callable[["Case", int], qst.Counts] = lambda case, seed: qst.simulate(
+        case.state, case.povm, case.shots, seed=seed
+    )
 
 
 def depolarised(target: qst.MPO, noise: float, shots: int, povm: POVM | None = None) -> Case:
@@ -61,15 +63,44 @@ def parity_scan(n: int, correlated: bool) -> Case:
     return Case(state, target, povm, [4000] + [500] * len(phases))
 
 
-def draw(case: Case, seed: int) -> qst.Counts:
-    if case.confusion is None:
-        return qst.simulate(case.state, case.povm, case.shots, seed=seed)
+def calibrated(case: Case, seed: int) -> qst.Counts:
+    """The fit knows the readout error only from 1,000 shots of each prepared bit."""
+    confusion = np.array([[0.98, 0.02], [0.05, 0.95]])
     n, rng = case.state.n, np.random.default_rng(seed)
-    data = qst.simulate(case.state, fold_readout(case.povm, case.confusion), case.shots, seed=seed)
+    data = qst.simulate(case.state, fold_readout(case.povm, confusion), case.shots, seed=seed)
     prepared = np.repeat([[0] * n, [1] * n], 1000, axis=0)
-    read = (rng.random(prepared.shape) < case.confusion[prepared, 1]).astype(int)
+    read = (rng.random(prepared.shape) < confusion[prepared, 1]).astype(int)
     povm = fold_readout(case.povm, estimate_confusion(prepared, read))
     return qst.Counts(povm, data.outcomes, data.counts, setting=data.setting)
+
+
+def as_expectations(case: Case, seed: int) -> qst.Counts:
+    """The mean of every Pauli string, over all the bases that give it."""
+    data, rows = qst.simulate(case.state, case.povm, case.shots, seed=seed), []
+    assert data.povm.local is not None
+    bases = data.povm.local.choices[data.setting]
+    for string in np.array(list(itertools.product(range(4), repeat=data.n))[:-1]):
+        counts = data.counts * (bases == string)[:, string < 3].all(1)
+        mean = counts @ (-1.0) ** data.outcomes[:, string < 3].sum(1) / counts.sum()
+        name = "".join("XYZI"[letter] for letter in string)
+        rows.append({"pauli": name, "expectation": float(mean), "shots": int(counts.sum())})
+    return qst.read_measurements(rows)
+
+
+def drifting(target: qst.MPO, last_noise: float) -> Case:
+    """The noise grows from 0, as 5,000 shots are taken in each Pauli basis in turn."""
+    povm = povms.pauli(target.n)
+    moments = [states.add_noise(target, p) for p in np.linspace(0, last_noise, povm.settings)]
+
+    def draw(case: Case, seed: int) -> qst.Counts:
+        first, *rest = (
+            qst.simulate(state, povms.from_bases(basis[None]), 5000, seed=1000 * seed + k)
+            for k, (state, basis) in enumerate(zip(moments, povm.choices, strict=True))
+        )
+        return first.merge(*rest)
+
+    mean = (sum(moments[1:], moments[0]) * (1 / len(moments))).truncate()
+    return Case(mean, target, povm, 5000 * povm.settings, draw)
 
 
 def very_mixed() -> Case:
@@ -94,12 +125,17 @@ CASES: dict[str, Callable[[], Case]] = {
     "scan_correlated": lambda: parity_scan(8, correlated=True),
     "calibration": lambda: depolarised(
         states.random_mps(4, seed=7), 0.03, 40_500, povms.pauli(4)
-    )._replace(confusion=np.array([[0.98, 0.02], [0.05, 0.95]])),
+    )._replace(draw=calibrated),
     "mixed_target": lambda: Case(
         *(states.add_noise(states.random_mps(3, seed=8), noise) for noise in (0.04, 0.15)),
         povms.pauli(3),
         13_500,
     ),
+    "own_target": lambda: Case(*[states.add_noise(states.ghz(3), 0.05)] * 2, povms.pauli(3), 3000),
+    "shared_shots": lambda: depolarised(
+        states.random_mps(3, seed=9), 0.05, 13_500, povms.pauli(3)
+    )._replace(draw=as_expectations),
+    "drift": lambda: drifting(states.random_mps(3, seed=10), 0.1),
     "cluster": lambda: depolarised(states.cluster(12), 0.03, 30_000),
     "ring": lambda: depolarised(states.ring(10).to_mpo(), 0.01, 30_000, povms.pauli(10)),
     "gate_noise": lambda: Case(
@@ -134,7 +170,7 @@ def measure(name: str, experiments: int, first_seed: int) -> float:
     }
     found, fit_seconds, analysis_seconds, warned = [], 0.0, 0.0, Counter[str]()
     for seed in trange(first_seed, first_seed + experiments, desc=name, leave=False, disable=None):
-        data = draw(case, seed)
+        data = case.draw(case, seed)
         result = qst.reconstruct(data, target=case.target, observables=correlator, seed=seed)
         assert result.target is not None
         assert result.purity_intervals is not None
