@@ -64,6 +64,9 @@ class Calibration(NamedTuple):
     def on(self, sites: list[int]) -> "Calibration":
         return Calibration(self.confusion[sites], self.shots[sites])
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"readout_confusion": self.confusion, "readout_shots": self.shots}
+
 
 class SiteEffects(Protocol):
     """A measurement in which setting s measures site j with `effects[j, choices[s, j]]`."""
@@ -120,7 +123,7 @@ class Design(Hashable, Protocol):
 class POVM(ABC):
     """A measurement. The abstract methods are enough to simulate it and to fit its counts.
 
-    `local` and `design` say what else it can do. Other code asks these, and never for its class.
+    `local`, `analysers` and `design` say what else it can do.
     """
 
     #: What a summary calls it.
@@ -137,6 +140,11 @@ class POVM(ABC):
     def local(self) -> SiteEffects | None:
         """Its effects site by site, if it has such. Checks and direct estimates need them."""
         return None
+
+    @property
+    def analysers(self) -> SiteEffects | None:
+        """The local measurement in front of its detectors, with the same settings and outcomes."""
+        return self.local
 
     @property
     def design(self) -> Design | None:

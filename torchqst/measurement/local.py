@@ -112,8 +112,12 @@ class LocalPOVM(POVM):
             return [np.bincount(column, frequencies, vectors.shape[1]) for column in columns]
 
         seen = np.concatenate(list(in_threads(tally, range(0, self.n, _STRIP))))
-        frames = self._mean_frames(np.bincount(setting, frequencies, self.settings))
-        inverses = np.linalg.pinv(frames, rcond=1e-10, hermitian=True)
+        return self.site_states(seen, np.bincount(setting, frequencies, self.settings))
+
+    def site_states(self, seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """From the frequencies (n, bases·outcomes) of all shots, and the settings' shares."""
+        vectors = self.vectors.reshape(self.n, -1, self.d**2)
+        inverses = np.linalg.pinv(self._mean_frames(weights), rcond=1e-10, hermitian=True)
         return from_coefficients(np.einsum("jab,jeb,je->ja", inverses, vectors, seen))
 
     @cached_property

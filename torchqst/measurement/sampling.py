@@ -110,3 +110,15 @@ def _draw(
         drawn.append(outcome)
     out[:] = torch.stack(drawn, 1).cpu().numpy()
     return float(lowest)
+
+
+def divide_counts(counts: np.ndarray, parts: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """`counts` as each of `parts` equal shares of their experiment finds them, scaled to the whole.
+
+    Their mean is `counts`, so they add scatter and no shift. One part is another whole experiment.
+    """
+    if parts == 1:
+        return [np.asarray(rng.poisson(counts), float)]
+    whole = np.floor(counts).astype(np.int64)
+    shares = rng.multinomial(whole, np.full(parts, 1 / parts))
+    return list(parts * np.moveaxis(shares, -1, 0) + (counts - whole))

@@ -43,8 +43,9 @@ class PauliParities(POVM):
         used, index = np.unique(setting, return_inverse=True)
         place = torch.from_numpy(index + 1).to(device)
         sign = torch.from_numpy(1.0 - 2.0 * outcomes[:, 0]).to(device)
+        vectors = np.tile(_VECTORS[:_IDENTITY], (self.n, 1, 1))
         return DerivedRows(
-            self.strings[used], _VECTORS, lambda v: (v[0] + sign * v[place]) / 2, device
+            self.strings[used], vectors, lambda v: (v[0] + sign * v[place]) / 2, device
         )
 
     def frame(self, weights: np.ndarray, device: torch.device) -> LocalFrame:

@@ -1,13 +1,15 @@
 """Rows whose values are simple functions of the values of some product operators."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchqst.measurement.local import LocalRows
+from torchqst.measurement.local import LocalPOVM, LocalRows
 from torchqst.tensor import trains
+from torchqst.tensor.basis import coefficients
 from torchqst.tensor.derivatives import is_differentiated
 from torchqst.tensor.mpo import MPO
 from torchqst.tensor.trains import Train
@@ -18,8 +20,9 @@ _SMALLEST = 1e-30
 class DerivedRows:
     """Row k has the value `combine(v)[k]`, where v[0] = tr ρ and v[1 + i] is that of product i.
 
-    Product i is ⊗_j vectors[codes[i, j]], and vectors[-1] is the identity. Where `combine` is not
-    linear, `adjoint` and `add_to` take its slope at the maximally mixed state.
+    Product i is ⊗_j vectors[j, codes[i, j]], from `vectors` (n, effects, d²); the code after the
+    last effect is the identity. Where `combine` is not linear, `adjoint` and `add_to` take its
+    slope at the maximally mixed state.
     """
 
     def __init__(
@@ -29,11 +32,27 @@ class DerivedRows:
         combine: Callable[[Tensor], Tensor],
         device: torch.device,
     ) -> None:
-        codes = np.insert(codes, 0, len(vectors) - 1, axis=0)
-        table = torch.from_numpy(vectors).to(device).repeat(codes.shape[1], 1, 1)
-        self._products = LocalRows(codes, table, 1, len(codes))
+        n, effects, size = vectors.shape
+        identity = coefficients(np.eye(math.isqrt(size)) + 0j)
+        vectors = np.concatenate([vectors, np.tile(identity, (n, 1, 1))], axis=1)
+        codes = np.insert(codes.astype(np.min_scalar_type(effects)), 0, effects, axis=0)
+        self._products = LocalRows(codes, torch.from_numpy(vectors).to(device), 1, len(codes))
         self._combine = combine
-        self._mixed = torch.from_numpy((vectors[:, 0] / vectors[-1, 0])[codes].prod(1)).to(device)
+        mixed = (vectors[..., 0] / identity[0])[range(n), codes].prod(1)
+        self._mixed = torch.from_numpy(mixed).to(device)
+
+    @classmethod
+    def of(
+        cls,
+        povm: LocalPOVM,
+        setting: np.ndarray,
+        outcomes: np.ndarray,
+        combine: Callable[[Tensor], Tensor],
+        device: torch.device,
+    ) -> "DerivedRows":
+        """With some rows of `povm` as the products."""
+        vectors = povm.vectors.reshape(povm.n, -1, povm.d**2)
+        return cls(povm.codes(setting, outcomes), vectors, combine, device)
 
     def values(self, cores: Tensor) -> Tensor:
         return self._combine(self._products.values(cores.double()))
@@ -64,6 +83,11 @@ class DerivedRows:
         return _with_gradient(lambda v: weights.double() @ self._combine(v), self._mixed, weights)[
             1
         ]
+
+
+def is_counted(background: np.ndarray) -> bool:
+    """Whether a background has shot noise of its own, as whole numbers that differ suggest."""
+    return bool((background == background.round()).all() and np.ptp(background))
 
 
 def _with_gradient(

@@ -1,0 +1,1 @@
+"""Local measurements whose detectors are not independent from site to site."""
