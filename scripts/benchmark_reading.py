@@ -13,7 +13,7 @@ import numpy as np
 import openpyxl
 
 import torchqst as qst
-from torchqst.io.text.cells import basis_strings, strings
+from torchqst.io.symbols.cells import basis_strings, strings
 
 
 def seconds(job: Callable[[], object]) -> float:

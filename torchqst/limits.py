@@ -28,3 +28,5 @@ MAX_NESTING = 32
 # What a workbook's XML unpacks to, and its cells, empty ones included.
 MAX_WORKBOOK_BYTES = 2**27
 MAX_WORKBOOK_CELLS = 4_000_000
+# What a sheet counts for at least, so that there are at most 1,000.
+LEAST_SHEET_CELLS = 4000

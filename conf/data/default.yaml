@@ -15,10 +15,17 @@ where: null
 # Fit each value of this column apart, or of these columns: time_us, [time_us, detuning].
 by: null
 # Which columns hold what, by name or by number from 0: {basis: pauli, outcome: [q0, q1], count: n}.
+# Rows that differ in the columns under `ignore` are added up.
 columns: null
+# What the file's symbols mean: {g: 0, r: 1} for outcomes, {I: Z, Y: -X, X: Y} for bases.
+letters: null
+# For a table of wave-plate angles, the order in which the light meets them: [qwp, hwp].
+plates: null
+# The seconds for which each row was counted, for a file of rates.
+exposure: null
 # Where the counts are in a JSON file, such as runs.0.counts or 'runs.*', or a workbook's sheet.
 key: null
-# The shots of each setting, for a file of probabilities or expectation values.
+# The shots of each setting, for a file of probabilities, rates or expectation values.
 shots: null
 # Which strings have site 0 rightmost: outcomes, bases or both.
 reverse: null

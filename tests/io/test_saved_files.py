@@ -72,9 +72,9 @@ TABLES = {
 def test_every_text_format_in_every_encoding(tmp_path, encode):
     assert tally(read_measurements(saved(tmp_path, encode(CLEAN)))) == COUNTS
     assert tally(read_measurements(saved(tmp_path, encode(JSON), "a.json"))) == COUNTS
-    bases = saved(tmp_path, encode("X Y\nZ Z\n"), "bases.txt")
-    pair = read_measurements(saved(tmp_path, encode("0 1\n1 1\n"), "a.txt"), bases=bases)
-    assert tally(pair) == {("XY", "01"): 1, ("ZZ", "11"): 1}
+    bases = saved(tmp_path, encode("X Y\nZ Z\n" * 5), "bases.txt")
+    pair = read_measurements(saved(tmp_path, encode("0 1\n1 1\n" * 5), "a.txt"), bases=bases)
+    assert tally(pair) == {("XY", "01"): 5, ("ZZ", "11"): 5}
 
 
 @pytest.mark.parametrize("content", TABLES.values(), ids=TABLES)

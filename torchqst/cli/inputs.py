@@ -6,7 +6,7 @@ from typing import Any
 
 from torchqst.io import read_measurements, read_readout
 from torchqst.io.measurements import list_groups
-from torchqst.io.options import Options, as_list
+from torchqst.io.schema import Schema, as_list
 from torchqst.io.source import expand_paths
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import fold_readout
@@ -28,7 +28,7 @@ def read_data(
 
 def _keys(data: dict[str, Any]) -> dict[str, Any]:
     """What the user said about the files. A stored config may lack the newer keys."""
-    keys = {name: data.get(name) for name in Options.names()}
+    keys = {name: data.get(name) for name in Schema.names()}
     return keys | {"format": data.get("format", "auto"), "bases": _path(data.get("bases"))}
 
 

@@ -32,8 +32,8 @@ from torchqst.io.sdks.states import (
     to_qutip,
 )
 from torchqst.io.state import load_purification, load_state, save_state
+from torchqst.io.table import Table
 from torchqst.io.targets import load_target, state_from_numpy
-from torchqst.io.text.table import Table
 from torchqst.io.writing import check_writable, write_measurements
 
 __all__ = [

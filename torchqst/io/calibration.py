@@ -1,30 +1,37 @@
 """Readout calibration: counts of `prepared,outcome,count`, or confusion matrices."""
 
 import os
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from torchqst import validate
 from torchqst.errors import InputError
 from torchqst.io.arrays import is_npy, parse_npy
-from torchqst.io.nested.documents import Document, Pairs, is_json
-from torchqst.io.options import Options
-from torchqst.io.source import FilePath, decode, naming, read_bytes, shown
-from torchqst.io.text import cells, delimited, words
-from torchqst.io.text.qiskit_keys import parse_keys
-from torchqst.io.text.table import Column, Table
+from torchqst.io.formats import registry
+from torchqst.io.guessing import propose
+from torchqst.io.interpreting.amounts import Amounts
+from torchqst.io.interpreting.settings import Sites
+from torchqst.io.schema import Schema
+from torchqst.io.source import FilePath, naming, shown
+from torchqst.io.symbols import spellings
+from torchqst.io.table import Table, together
+from torchqst.io.tables import blocks, delimited, documents
 from torchqst.measurement.readout import check_confusion, estimate_confusion
 
 Readout: TypeAlias = FilePath | np.ndarray | None
 
 
-def read_readout(path: FilePath, *, format: str = "auto") -> np.ndarray:
+def read_readout(
+    path: FilePath, *, format: str = "auto", letters: Mapping[Any, Any] | None = None
+) -> np.ndarray:
     """Confusion matrices from a calibration file.
 
     Args:
         path: The file.
         format: "auto", "csv", "json", "npy", or "qiskit" for outcomes with clbit 0 rightmost.
+        letters: What the symbols of its states and outcomes mean: {"g": 0, "r": 1}.
 
     Returns:
         An array [site, prepared, outcome], for `readout=`.
@@ -37,76 +44,54 @@ def read_readout(path: FilePath, *, format: str = "auto") -> np.ndarray:
     """
     validate.choice("readout.format", format, ("auto", "csv", "json", "qiskit", "npy"))
     with naming(path):
-        content = read_bytes(path)
-        if format == "npy" or is_npy(content):
-            return check_confusion(parse_npy(content))
-        text = decode(content)
-        if format == "json" or (format != "csv" and is_json(text)):
-            table = _from_json(Document(text))
-        else:
-            table = delimited.read_table(text, Options())
-        states, keys, counts = _columns(table)
-        place = table.place
-        prepared = cells.parse_outcomes(states, place, noun="prepared state")
-        if format == "qiskit":
-            outcomes = parse_keys(keys, place, prepared.shape[1], None)
-        else:
-            outcomes = cells.parse_outcomes(
-                keys, place, prepared.shape[1], like="the prepared state"
-            )
+        source = registry.Source(path, said := Schema.checked(letters=letters))
+        if format == "npy" or is_npy(source.head):
+            return check_confusion(parse_npy(source.content))
+        table, schema = propose(_table(source, format), said)
+        states, keys = (schema.cells(table, role) for role in ("prepare", "outcome"))
+        if states is None or keys is None or schema.of("probability", "rate"):
+            raise table.error("a calibration has the header prepared,outcome,count.")
+        states, keys = (
+            spellings.respell_outcomes(c, table.place, said, False)[0] for c in (states, keys)
+        )
+        # Some row prepares site 0 in 1, so a spreadsheet dropped no zeros from the longest entry.
+        n = max(len(cell.removesuffix(".0").replace(" ", "")) for cell in states.values)
+        prepared = Sites(table, said).digits(states, table.place, n)
+        order = Schema.checked(format=format, letters=letters)
+        outcomes = Sites(table, order).digits(keys, table.place, n)
         stray = (outcomes > max(prepared.max(), 1)).any(1)
-        if stray.any():
-            row = int(stray.argmax())
-            raise InputError(
-                f"{place(row)}: the outcome contains {outcomes[row].max()}, a level that was "
-                "never prepared."
-            )
+        spellings.refuse(
+            keys, table.place, stray, "outcome", "has a level that was never prepared."
+        )
+        counts = Amounts(table, schema).whole(*schema.of("count")) if schema.of("count") else None
+        repeats = together(states.codes, keys.codes).max() + 1 < len(table)
+        if counts is None and not repeats and (prepared == outcomes).all(1).any():
+            raise table.error("no row comes twice, as single shots would: add the column `count`.")
         return estimate_confusion(prepared, outcomes, counts)
 
 
-def _from_json(document: Document) -> Table:
-    root = document.root
-    if not isinstance(root, Pairs) or not all(isinstance(inner, Pairs) for _, inner in root):
+def _table(source: registry.Source, format: str) -> Table:
+    found = format if format in ("csv", "json") else registry.detect(source).name
+    if found != "json":
+        is_sheet = found == "xlsx"
+        return (
+            registry.detect(source).read(source)
+            if is_sheet
+            else delimited.read_table(source.text, source.options)
+        )  # type: ignore[return-value]
+    root = blocks.entries(documents.load(source.text))
+    rows = [(state, *entry) for state, inner in root for entry in blocks.entries(inner)]
+    if not rows or not all(documents.pairs(inner) for _, inner in root):
         raise InputError('expected counts by prepared state: {"000": {"010": 37}}.')
-    rows = [(state, inner, entry) for state, inner in root for entry in range(len(inner))]
-    counts = [inner[entry][1] for _, inner, entry in rows]
-    columns = {
-        "prepared": [state.strip() for state, _, _ in rows],
-        "outcome": [inner[entry][0].strip() for _, inner, entry in rows],
-        "count": ["[...]" if isinstance(count, list) else count for count in counts],
-    }
+    columns = (map(blocks.cell, column) for column in zip(*rows, strict=True))
     return Table(
-        columns, lambda row: f"line {document.line(*rows[row][1:])}, under {shown(rows[row][0])}"
+        dict(zip(("prepared", "outcome", "count"), columns, strict=True)),
+        lambda row: f"entry {shown(rows[row][1])}, under {shown(rows[row][0])}",
     )
 
 
-def _columns(table: Table) -> tuple[list[str], list[str], np.ndarray | None]:
-    """Each row's prepared state, outcome and count."""
-    found = {words.role_of(name) or words.plain(name): c for name, c in table.columns.items()}
-    numbers = [name for name, c in found.items() if words.mostly(words.is_number, c.values)]
-    unclear = "count" not in found and any(words.suggests(name, "count") for name in numbers)
-    distinct = {"prepared", "outcome"} <= found.keys() and len(found) == len(table.columns)
-    if distinct and "count" not in found and len(numbers) > 2:
-        rows = Column.join([found["prepared"], found["outcome"]])
-        unclear |= len(rows.values) == len(rows)
-    if not distinct or unclear:
-        raise table.error("a calibration has the header prepared,outcome,count.")
-    states, keys = (
-        [found[name][row] for row in range(len(table))] for name in ("prepared", "outcome")
-    )
-    if table.heading:
-        # Some row prepares site 0 in 1, so a spreadsheet dropped no zeros from the longest entry.
-        width = max(map(len, states))
-        states, keys = (cells.restore_zeros(some, width, table.place) for some in (states, keys))
-    if (column := found.get("count")) is None:
-        return states, keys, None
-    place = column.places(table.place)
-    counts = cells.parse_counts(column.values, place, decimal_point=table.decimal_point)
-    return states, keys, counts[column.codes]
-
-
-def as_confusion(readout: Readout, format: str = "auto") -> np.ndarray | None:
+def as_confusion(readout: Readout, format: str = "auto", letters: Any = None) -> Any:
     """The `readout` argument of a reader: nothing, a file, or confusion matrices."""
     if isinstance(readout, str | os.PathLike):
-        return read_readout(readout, format=format)
+        return read_readout(readout, format=format, letters=letters)
     return None if readout is None else check_confusion(readout)

@@ -1,7 +1,6 @@
 """Reading measurements: files and objects in, `Counts` out."""
 
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -13,17 +12,15 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.formats import npy_shots, registry
-from torchqst.io.nested.search import read_nested
-from torchqst.io.options import Options, as_list
+from torchqst.io.guessing import propose
+from torchqst.io.interpreting.rows import interpret
 from torchqst.io.record import POVMSpec, Record, Sites, concatenate_records
+from torchqst.io.schema import Schema, as_list
 from torchqst.io.source import FilePath, expand_paths, naming, suffixes
-from torchqst.io.tables import layout, spellings
-from torchqst.io.tables.interpret import interpret
-from torchqst.io.tables.layout import Layout
-from torchqst.io.tables.roles import lay_out
-from torchqst.io.text import labels
-from torchqst.io.text.frames import from_frame, is_frame
-from torchqst.io.text.table import Column, Table
+from torchqst.io.symbols import spellings
+from torchqst.io.table import Column, Table, find_column, stack
+from torchqst.io.tables import labels
+from torchqst.io.tables.nested import read_nested
 from torchqst.measurement import Counts
 
 
@@ -46,6 +43,9 @@ def read_measurements(
     circular: str | None = None,
     leaked: str | None = None,
     missing: str | None = None,
+    letters: Mapping[Any, Any] | None = None,
+    plates: Sequence[str] | None = None,
+    exposure: float | None = None,
 ) -> Counts:
     """Read measurements; docs/formats.md shows the layouts.
 
@@ -73,21 +73,21 @@ def read_measurements(
         circular: The polarisation that is (H+iV)/√2: "R", the default, or "L".
         leaked: "drop" leaves out the shots in which a qubit is neither 0 nor 1.
         missing: "unmeasured" if only the projectors that have a row were counted; or "zero".
+        letters: What the file's symbols mean: {"g": 0, "r": 1}, or {"I": "Z", "Y": "-X", "X": "Y"}.
+        plates: For a table of angles, the elements in the order that the light meets them:
+            ["qwp", "hwp"].
+        exposure: The seconds for which each row was counted, for rates.
 
     Returns:
-        The counts. Their `reading` says how they were read, and `notices` holds any warnings.
+        The counts. Their `reading` says how they were read, `schema` has the arguments that read
+        them so again, and `notices` holds any warnings.
 
     Examples:
         >>> read_measurements({"XZ": {"+-": 0.75, "--": 0.25}}, shots=40).counts.tolist()
         [30, 10]
     """
-    said: dict[str, Any] = {
-        "bases": bases,
-        "clbits": clbits,
-        "where": where,
-        "columns": columns,
-        "key": key,
-    }
+    said: dict[str, Any] = {"bases": bases, "clbits": clbits, "where": where, "key": key}
+    said |= {"columns": columns, "letters": letters, "plates": plates, "exposure": exposure}
     said |= {"shots": shots, "reverse": reverse, "endian": endian, "circular": circular}
     reading = _Reading.of(path, format, leaked=leaked, missing=missing, **said)
     endings = {".json", *(suffix for file in reading.files for suffix in suffixes(file)[:1])}
@@ -96,9 +96,12 @@ def read_measurements(
             f"{readout}: the data is in Qiskit's bit order; say whether this calibration is too, "
             "with readout.format=qiskit, or else json or csv (in Python, readout_format=)."
         )
-    confusion = as_confusion(readout, readout_format)
+    confusion = as_confusion(readout, readout_format, reading.said.letters.levels)
     with reading.naming():
-        return reading.record(povm).to_counts(povm=povm, sites=sites, confusion=confusion)
+        record, schema = reading.record(povm)
+        data = record.to_counts(povm=povm, sites=sites, confusion=confusion, said=reading.said)
+    data.schema, data.letters = schema.as_keys(), reading.said.letters.said
+    return data
 
 
 def as_counts(data: Any) -> Counts:
@@ -134,7 +137,7 @@ def read_groups(path: Any, by: str | Sequence[str], **options: Any) -> dict[Any,
         {0: 10, 5: 15}
     """
     names = list(map(str, as_list(by)))
-    keys = {name: options[name] for name in options.keys() & Options.names()}
+    keys = {name: options[name] for name in options.keys() & Schema.names()}
     found: dict[Any, Counts] = {}
     for group in list_groups(path, names, **keys):
         options["where"] = group
@@ -149,9 +152,40 @@ def list_groups(
     """One value of `where` for each combination of values that the columns `by` hold."""
     reading = _Reading.of(path, format, **keys)
     with reading.naming():
-        found = [labels.groups(_columns(part), by) for part in reading.parts()]
-    groups = {tuple(group.values()): group for some in found for group in some}
-    return [{**reading.options.where, **groups[key]} for key in labels.in_order(groups)]
+        parts = reading.parts()
+        columns = stack([part.columns for part in parts], [len(part) for part in parts])
+        rows = labels.matching(columns, where) if (where := reading.said.where) else slice(None)
+        return [{**where, **group} for group in labels.groups(columns, by, rows)]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A table with its schema, or what a format has interpreted itself."""
+
+    rows: Table | Record
+    schema: Schema
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return {name: Column.of(cells) for name, cells in self.rows.columns.items()}
+
+    def __len__(self) -> int:
+        return len(self.rows if isinstance(self.rows, Table) else self.rows.outcomes)
+
+    def record(self, kept: np.ndarray) -> Record:
+        rows, schema = self.rows if kept.all() else self.rows.take(kept), self.schema
+        if isinstance(rows, Table) and isinstance(self.rows, Table):
+            outcomes = None if kept.all() else schema.cells(self.rows, "outcome")
+            return interpret(rows, schema, signed=bool(outcomes and spellings.is_signed(outcomes)))
+        assert isinstance(rows, Record)
+        for name in ("shots", "endian", "circular", "plates"):
+            if getattr(schema, name) is not None:
+                raise InputError(f"data.{name} is for tables, and means nothing here.")
+        rows = rows.reversed(schema.reverse) if schema.reverse else rows
+        ignored = [find_column(name, self.columns, "data.columns") for name in schema.of("ignore")]
+        columns = {name: cells for name, cells in rows.columns.items() if name not in ignored}
+        only_listed = rows.only_listed or schema.missing == "unmeasured"
+        return replace(rows.relabelled(schema.letters), columns=columns, only_listed=only_listed)
 
 
 @dataclass(frozen=True)
@@ -161,137 +195,106 @@ class _Reading:
     files: list[FilePath]
     given: Any
     format: registry.Format | None
-    options: Options
+    said: Schema
 
     @classmethod
     def of(cls, given: Any, format: Any, **keys: Any) -> "_Reading":
         chosen = registry.named(format)
-        options = Options.checked(format=format if chosen is None else chosen.name, **keys)
+        said = Schema.checked(format=format if isinstance(format, str) else "auto", **keys)
+        if format == "netket":
+            said = replace(said, letters=said.letters.over({"I": "Z"}))
         if isinstance(given, Iterator | set):
             given = list(given) if isinstance(given, Iterator) else sorted(given, key=str)
         listed = given if isinstance(given, list | tuple) else [given]
         are_paths = all(isinstance(item, str | os.PathLike) for item in listed)
-        return cls(expand_paths(listed) if are_paths else [], given, chosen, options)
+        return cls(expand_paths(listed) if are_paths else [], given, chosen, said)
 
     def naming(self) -> AbstractContextManager[None]:
         """With several files, the place of each row names its own."""
         return naming(self.files[0]) if len(self.files) == 1 else nullcontext()
 
-    def record(self, povm: POVMSpec) -> Record:
-        parts = self.parts(by_name=povm is None)
-        for name in self.options.ignored:
-            there = {name: column for part in parts for name, column in _columns(part).items()}
-            labels.find_column(name, there, "data.columns")
-        records = [
-            interpret(part, self.options) if isinstance(part, Layout) else self._amend(part)
-            for part in parts
-        ]
-        if self.options.leaked:
-            records = [record.without_leaks() for record in records]
-        record = records[0] if len(records) == 1 else concatenate_records(records, povm)
-        said = [f"{len(self.files)} files"] if len(self.files) > 1 else []
-        rest = [f"rows with {name} = {value}" for name, value in self.options.where.items()]
-        rest += [f"rows of any {name} added up" for name in self.options.ignored]
-        settled = set(map(str.lower, self.options.settled))
-        return replace(
-            record,
-            columns={name: c for name, c in record.columns.items() if name.lower() not in settled},
-            notes=(*said, *record.notes, *self._order(record), *rest),
+    def record(self, povm: POVMSpec) -> tuple[Record, Schema]:
+        """The rows that `where` keeps, and the schema that reads them so again."""
+        parts, said = self.parts(by_name=povm is None), self.said
+        sizes = list(map(len, parts))
+        kept = np.ones(sum(sizes), bool)
+        if said.where:
+            kept = labels.matching(stack([part.columns for part in parts], sizes), said.where)
+        masks = np.split(kept, np.cumsum(sizes)[:-1])
+        records = [part.record(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
+        records = [record.without_leaks() if said.leaked else record for record in records]
+        record = records[0] if len(records) == 1 else concatenate_records(records, povm, said)
+        notes = [f"{len(self.files)} files"] * (len(self.files) > 1) + [*record.notes]
+        if said.qiskit or said.reverse or not any("site " in note for note in notes):
+            notes += ["Qiskit's keys"] * said.qiskit or ["site 0 leftmost"] * (not said.reverse)
+        notes += [f"{said.reverse} reversed".replace("both", "outcomes and bases")] * bool(
+            said.reverse
         )
+        notes += [f"{symbol} as {meaning}" for symbol, meaning in said.letters.said.items()]
+        notes += [f"rows with {name} = {value}" for name, value in said.where.items()]
+        notes += [f"rows of any {name} added up" for name in said.of("ignore")]
+        return replace(record, notes=(*notes,)), parts[0].schema if len(parts) == 1 else said
 
-    def _order(self, record: Record) -> list[str]:
-        """Which end of the file's strings is site 0."""
-        options = self.options
-        if options.reverse is None:
-            plain = not options.qiskit and not any("site " in note for note in record.notes)
-            return ["site 0 leftmost"] * plain + ["Qiskit's keys"] * options.qiskit
-        both = "outcomes and bases" if options.reverse == "both" else options.reverse
-        return ["Qiskit's keys"] * options.qiskit + [f"{both} reversed"]
+    def parts(self, by_name: bool = False) -> list[_Part]:
+        """Tables with the same columns are one part, so that their schema is found once."""
+        named = zip(self.files, _short_names(self.files), strict=True) if self.files else ()
+        read = [self._read(file, name) for file, name in named] or list(self._objects())
+        parts, alike = [], dict[tuple[str, ...], list[int]]()
+        for index, (rows, format) in enumerate(read):
+            if isinstance(rows, Table):
+                alike.setdefault((format, *rows.columns), []).append(index)
+            else:
+                parts.append(_Part(rows, self.said))
+        for (format, *_), indices in alike.items():
+            tables: list[Any] = [read[index][0] for index in indices]
+            paths = [os.fspath(self.files[index]) for index in indices if len(self.files) > 1]
+            table = Table.concatenate(tables, paths) if paths else tables[0]
+            said = replace(self.said, format=format) if self.said.format == "auto" else self.said
+            parts.append(_Part(*propose(table, said, by_name=by_name)))
+        return parts
 
-    def parts(self, by_name: bool = False) -> list[Layout | Record]:
-        """The rows that `where` keeps. All tables are one part, so their spelling is found once."""
-        if self.files:
-            names = _short_names(self.files)
-            parts = [
-                self._read(file, name, by_name)
-                for file, name in zip(self.files, names, strict=True)
-            ]
-        else:
-            parts = list(self._objects())
-        tables = [part for part in parts if isinstance(part, Layout)]
-        if len(tables) > 1:
-            names = [
-                os.fspath(f)
-                for f, p in zip(self.files, parts, strict=True)
-                if isinstance(p, Layout)
-            ]
-            tables = [layout.concatenate(tables, names)]
-        if tables and (outcome := tables[0].roles.get("outcome")) and self.options.where:
-            tables = [replace(tables[0], signed=spellings.is_signed(outcome))]
-        parts = [*tables, *(part for part in parts if isinstance(part, Record))]
-        if not self.options.where:
-            return parts
-        masks = labels.matching(list(map(_columns, parts)), self.options.where)
-        return [part.take(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
-
-    def _read(self, path: FilePath, name: str, by_name: bool) -> Layout | Record:
+    def _read(self, path: FilePath, name: str) -> tuple[Table | Record, str]:
         with naming(path):
-            source = registry.Source(path, self.options)
+            source = registry.Source(path, self.said)
             format = self.format or registry.detect(source)
             rows = format.read(source)
-            del source
-            if isinstance(rows, Table):
-                rows.notes = (format.name, *rows.notes)
-                found = lay_out(rows, self.options)
-                file = {"file": Column.constant(name, len(found.table))}
-                found = replace(found, table=found.table.with_columns(file | found.table.columns))
-                return _with_named_basis(found, path) if by_name else found
-            if isinstance(rows, Counts):
-                rows = _as_record(rows)
-            if not isinstance(rows, Record):
+            rows = _as_record(rows) if isinstance(rows, Counts) else rows
+            if not isinstance(rows, Table | Record):
                 raise InputError(f"the format {format.name} gave no Table or Counts.")
-            file = {"file": Column.constant(name, len(rows.outcomes))}
-            record = replace(
-                rows, notes=(format.name, *rows.notes), columns={**file, **rows.columns}
-            )
-            if len(self.files) == 1:
-                return record
-            return replace(record, place=lambda row, at=record.place: f"{path}, {at(row)}")  # type: ignore[misc]
+        file = {"file": Column.constant(name, len(_Part(rows, self.said)))}
+        columns = {**rows.columns, **file} | dict(rows.columns)
+        if isinstance(rows, Table):
+            rows.notes = (format.name, *rows.notes)
+            return rows.with_columns(columns), "auto" if self.format else format.name
+        record, at = replace(rows, notes=(format.name, *rows.notes), columns=columns), rows.place
+        if len(self.files) > 1:
+            record = replace(record, place=lambda row: f"{path}, {at(row)}")
+        return record, "auto"
 
-    def _objects(self) -> Iterator[Layout | Record]:
-        given, options = self.given, self.options
+    def _objects(self) -> Iterator[tuple[Table | Record, str]]:
+        given = self.given
         listed = given if isinstance(given, list | tuple) else [given]
         if all(isinstance(item, Counts) for item in listed):
             for index, data in enumerate(listed):
-                entry = Column.constant(str(index), len(data))
-                yield replace(_as_record(data), columns={"entry": entry})
+                entry = {"entry": Column.constant(str(index), len(data))}
+                yield replace(_as_record(data), columns=entry), "auto"
             return
         if isinstance(given, Table):
             table = given
-        elif is_frame(given):
-            table = from_frame(given)
+        elif hasattr(given, "to_dict") and (
+            hasattr(given, "columns") or hasattr(given, "to_frame")
+        ):
+            table = Table.of_frame(given)
         elif isinstance(given, np.ndarray):
-            table = npy_shots.from_array(given, options)
+            table = npy_shots.from_array(given, self.said)
         elif isinstance(given, Mapping | list | tuple):
-            table = read_nested(given, options)
+            table = read_nested(given, self.said)
         else:
             raise InputError(
                 "data must be Counts, the path of a file, a list of those, a dict or a DataFrame, "
                 f"not {type(given).__name__}."
             )
-        yield lay_out(table.with_columns(table.columns, f"a {type(given).__name__}"), options)
-
-    def _amend(self, record: Record) -> Record:
-        """The keys that tables take care of while their cells are read."""
-        options = self.options
-        for name in ("shots", "endian", "circular"):
-            if getattr(options, name) is not None:
-                raise InputError(
-                    f"data.{name} is for tables, and means nothing here. Leave it out."
-                )
-        if options.missing == "unmeasured":
-            raise InputError("data.missing is for tables. Save the projectors as CSV or JSON.")
-        return record.reversed(options.reverse) if options.reverse else record
+        yield table.with_columns(table.columns, f"a {type(given).__name__}"), "auto"
 
 
 def _as_record(data: Counts) -> Record:
@@ -301,30 +304,8 @@ def _as_record(data: Counts) -> Record:
     )
 
 
-def _columns(part: Layout | Record) -> dict[str, Column]:
-    if isinstance(part, Layout):
-        return part.table.columns
-    return {name: Column.of(cells) for name, cells in part.columns.items()}
-
-
 def _short_names(files: list[FilePath]) -> list[str]:
     """The paths without the folder that they share."""
     whole = [os.path.abspath(file) for file in files]
     shared = os.path.commonpath(list(map(os.path.dirname, whole)))
     return [Path(os.path.relpath(path, shared)).as_posix() for path in whole]
-
-
-def _with_named_basis(found: Layout, path: FilePath) -> Layout:
-    """One file a basis: run_XZY.csv."""
-    outcome = found.roles.get("outcome")
-    if "basis" in found.roles or outcome is None or spellings.names_bases(outcome):
-        return found
-    stem = Path(path).name.removesuffix(".gz").rsplit(".", 1)[0]
-    letters = [word for word in re.findall(r"[^\W\d_]+", stem) if re.fullmatch("(?i)[XYZI]+", word)]
-    # The letters may also stand apart: X_Z_Y.
-    if len(letters) > 1 and all(len(word) == 1 for word in letters):
-        letters = ["".join(letters)]
-    if len(letters) != 1 or not letters[0].strip("Ii"):
-        return found
-    basis = Column.constant(letters[0], len(outcome))
-    return found.with_role("basis", basis, "the basis from the file's name")

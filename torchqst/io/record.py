@@ -9,15 +9,25 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError, Notice, listed
-from torchqst.io.options import indices as indices
+from torchqst.errors import InputError, Notice, StopNotice, listed
+from torchqst.io.guessing.unexplained import Rows
 from torchqst.io.povm_files import load_povm
+from torchqst.io.schema import Schema, indices
 from torchqst.io.source import FilePath, option, shown
-from torchqst.io.text.cells import outcome_strings
-from torchqst.io.text.pooling import pooled_rows
-from torchqst.io.text.table import Column, Place, row_number, stack
+from torchqst.io.symbols import cells
+from torchqst.io.symbols.letters import Letters
+from torchqst.io.table import Column, Place, row_number, stack, together
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting import counted
+from torchqst.measurement.counting.paulis import (
+    SIGNED,
+    is_ideal_pauli,
+    is_pauli,
+    signed_bases,
+    unsigned,
+)
+from torchqst.measurement.counts import whole_counts, whole_rows
 from torchqst.measurement.local import on_sites
 from torchqst.measurement.merging import distinct_rows, merge_povms
 from torchqst.measurement.readout import fold_readout
@@ -25,7 +35,6 @@ from torchqst.measurement.readout import fold_readout
 POVMSpec: TypeAlias = FilePath | np.ndarray | POVM | Callable[[int], POVM] | None
 Sites: TypeAlias = Iterable[int] | None
 
-_PARTLY = povms.PAULI_LABELS + "I"
 _NAMED: dict[str, Callable[[int], POVM]] = {
     "local_sic": povms.local_sic,
     # These two name a kind of measurement; the settings are always the file's.
@@ -49,6 +58,12 @@ class Record:
     #: What the summary should say about how the source was read, and the reader's warnings.
     notes: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
+    #: As `counted` takes them.
+    exposure: np.ndarray | None = None
+    background: np.ndarray | None = None
+    only_listed: bool = False
+    #: Each row's `prepare` and `circuit`, which belong to its setting.
+    per_setting: Mapping[str, Column] = field(default_factory=dict)
 
     @classmethod
     def pauli(
@@ -64,52 +79,121 @@ class Record:
 
     def take(self, rows: np.ndarray) -> Record:
         """The rows of a mask."""
-        index = np.flatnonzero(rows)
-        return replace(
-            self,
-            outcomes=self.outcomes[index],
-            counts=None if self.counts is None else self.counts[index],
-            setting=None if self.setting is None else self.setting[index],
-            place=lambda row: self.place(int(index[row])),
-            columns={name: Column.of(cells).take(index) for name, cells in self.columns.items()},
+        index, names = (
+            np.flatnonzero(rows),
+            ("outcomes", "counts", "setting", "exposure", "background"),
         )
+        changed: dict[str, Any] = {
+            n: a[index] for n in names if (a := getattr(self, n)) is not None
+        }
+        for name in ("columns", "per_setting"):
+            changed[name] = {k: Column.of(c).take(index) for k, c in getattr(self, name).items()}
+        return replace(self, place=lambda row: self.place(int(index[row])), **changed)
 
     def to_counts(
-        self, *, povm: POVMSpec = None, sites: Sites = None, confusion: np.ndarray | None = None
+        self,
+        *,
+        povm: POVMSpec = None,
+        sites: Sites = None,
+        confusion: Any = None,
+        said: Schema | None = None,
     ) -> Counts:
         """`povm` and `confusion` describe the source's own columns; `sites` picks from them."""
-        measured, notes = self.measurement(povm), list(self.notes)
+        measured, notes, said = self.measurement(povm), list(self.notes), said or Schema()
         self._check_range(measured)
-        outcomes = self.outcomes
-        if (local := measured.local) is not None and local.labels == _PARTLY:
-            # Whatever a file holds for a site that was not measured is no outcome.
-            Counts(measured, outcomes, self.counts, setting=self.setting)
-            setting = 0 if self.setting is None else self.setting.astype(int)
-            outcomes = np.where((local.choices == povms.UNMEASURED)[setting], 0, outcomes)
+        setting, outcomes = whole_rows(measured, self.setting, self.outcomes)
+        if (local := measured.local) is not None and "I" in (local.labels or ""):
+            outcomes = self._without_unmeasured(local, setting, outcomes, said)
+            notes += ["I as not measured"] * bool((local.choices == povms.UNMEASURED).any())
+        if local is not None and local.labels == SIGNED and confusion is None:
+            measured, setting, outcomes = unsigned(local, setting, outcomes)
         if self.povm is None and measured.name == povms.local_sic(1).name:
             notes.append("the SIC-POVM in the orientation of docs/designs.md")
+        chosen = None if sites is None else indices("sites", sites, measured.n)
+        doubt = self._doubt(measured, setting, outcomes, chosen, said)
+        first = np.zeros(0, int)
+        if self.per_setting and measured.local is not None and chosen is None:
+            split = together(setting, *(column.codes for column in self.per_setting.values()))
+            first = np.unique(split, return_index=True)[1]
+            choices, setting = measured.local.choices[setting[first]], split
+            measured = on_sites(measured.local, list(range(measured.n)), choices)
         if confusion is not None:
             measured = fold_readout(measured, confusion)
-        data = Counts(measured, outcomes, self.counts, setting=self.setting)
-        chosen = None if sites is None else indices("sites", sites, data.n)
+        extras = {"exposure": self.exposure, "background": self.background}
+        if self.counts is not None and (
+            self.only_listed or any(a is not None for a in extras.values())
+        ):
+            data = counted(
+                measured, setting, outcomes, self.counts, **extras, only_listed=self.only_listed
+            )
+        else:
+            data = Counts(measured, outcomes, self.counts, setting=setting)
+        notes, notices = [*notes, *filter(None, [data.reading])], [*self.notices, *data.notices]
         if chosen is not None:
             data = _select(data, chosen)
             notes.append(f"its sites {listed(list(map(str, chosen)), 8)}")
-        data.reading, data.notices = "; ".join(notes), list(self.notices)
-        if self.columns and all(notice.code != "pooled_rows" for notice in self.notices):
-            data.notices += filter(None, [self._pooled(measured, outcomes, chosen)])
+        data.reading, data.notices = "; ".join(notes), [*notices, *filter(None, [doubt])]
+        data.per_setting = {
+            r: [c[k] for k in first] for r, c in self.per_setting.items() if len(first)
+        }
         return data
 
-    def _pooled(self, povm: POVM, outcomes: np.ndarray, sites: list[int] | None) -> Notice | None:
-        columns = {name: Column.of(cells) for name, cells in self.columns.items()}
-        if all(len(column.values) == 1 for column in columns.values()):
+    def _without_unmeasured(
+        self, povm: SiteEffects, setting: np.ndarray, outcomes: np.ndarray, said: Schema
+    ) -> np.ndarray:
+        """Whatever a file holds for a site that was not measured is no outcome."""
+        unmeasured = (povm.choices == povms.UNMEASURED)[setting]
+        has_z = (povm.choices == povms.PAULI_LABELS.index("Z")).any() and said.bases is None
+        doubted = (unmeasured & (outcomes > 0)).any(1)
+        if doubted.any() and not has_z and "I" not in said.letters.said.values():
+            raise InputError(
+                f"{self.place(int(doubted.argmax()))}: a site under I has outcomes, which vary. If "
+                f"I is no rotation before a Z measurement, as in NetKet, pass "
+                f"{said.letters.advice({'I': 'Z'})}; if the site was not measured, pass "
+                f"{said.letters.advice({'I': 'I'})}."
+            )
+        return np.where(unmeasured, 0, outcomes)
+
+    def _doubt(
+        self,
+        povm: POVM,
+        setting: np.ndarray,
+        outcomes: np.ndarray,
+        sites: list[int] | None,
+        said: Schema,
+    ) -> Notice | None:
+        """Whether a column says that these are not simply the counts of one state."""
+        for role, column in self.per_setting.items():
+            if len(column.values) > 1:
+                return StopNotice(
+                    "pooled_rows",
+                    f"The rows differ in `{role}`, so they are not of one state. Keep one with "
+                    f"{option('where', {[*said.of(role), role][0]: column[0]})}.",
+                )
+        settled = {name.lower() for name in said.where}
+        columns = {n: Column.of(c) for n, c in self.columns.items() if n.lower() not in settled}
+        columns = {name: column for name, column in columns.items() if len(column.values) > 1}
+        if not columns or any(notice.code == "pooled_rows" for notice in self.notices):
             return None
-        setting = np.zeros(len(outcomes), int) if self.setting is None else self.setting.astype(int)
         if sites is not None:
             povm, merged = _on_sites(povm, sites)
             setting, outcomes = merged[setting], outcomes[:, sites]
-        outcomes = outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False)
-        return pooled_rows(povm, setting, outcomes, self.counts, columns)
+        counts = None if self.counts is None else whole_counts(self.counts, len(outcomes))
+        return Rows(povm, setting.astype(int), outcomes, counts, self.only_listed, said).doubt(
+            columns
+        )
+
+    def relabelled(self, letters: Letters) -> Record:
+        """With `data.letters`, which a table takes care of while its cells are read."""
+        povm = self.povm
+        if not letters.only_digits or (
+            letters.axes and not (povm and povm.local and is_ideal_pauli(povm.local))
+        ):
+            raise InputError("here data.letters can only exchange digits, and ideal Pauli bases.")
+        if letters.axes and povm is not None and povm.local is not None:
+            bases = list(map(letters.basis, cells.basis_strings(povm.local.choices)))
+            povm = signed_bases(cells.parse_bases(bases, row_number, signed=True))
+        return replace(self, povm=povm, outcomes=letters.digits(self.outcomes))
 
     def reversed(self, which: str) -> Record:
         """With the sites of its "outcomes", its "bases" or "both" in the opposite order."""
@@ -179,25 +263,35 @@ class Record:
             return
         row = int((self.outcomes >= povm.base).any(1).argmax())
         top = int(self.outcomes[row].max())
-        cell = outcome_strings(self.outcomes[[row]], top + 1)[0]
+        cell = cells.outcome_strings(self.outcomes[[row]], top + 1)[0]
         rule = f"the outcomes of {povm.name} run from 0 to {povm.base - 1}."
-        if is_pauli(povm):
+        if povm.name.startswith("Pauli bases"):
             leaked, counts = self._leaks()
             rule = (
                 f"Pauli outcomes are 0 or 1. If these {counts[leaked].sum():,.0f} of "
                 f"{counts.sum():,.0f} shots leaked out of the qubit's levels, drop them with "
                 f"{option('leaked', 'drop')}. For SIC data, drop the bases and pass povm=local_sic."
             )
+        rule += f" For levels counted from 1, pass {option('letters', {'1': 0, '2': 1})}." * (
+            top == 2 and not (self.outcomes == 0).any()
+        )
         raise InputError(f"{self.place(row)}: outcome {shown(cell)} contains {top}, but {rule}")
 
 
-def concatenate_records(records: Sequence[Record], spec: POVMSpec) -> Record:
+def concatenate_records(records: Sequence[Record], spec: POVMSpec, said: Schema) -> Record:
     """The rows of all, under one measurement that has all their settings."""
     parts = []
     for record in records:
+        if record.only_listed or record.background is not None or record.per_setting:
+            raise InputError("files of projectors or backgrounds must all have the same columns.")
         try:
             # Each is checked alone, so that its rows keep their places in a message.
-            parts.append(replace(record, columns={}).to_counts(povm=spec).povm)
+            if (
+                replace(record, columns={}).to_counts(povm=spec, said=said).povm.local is None
+                and record.exposure is not None
+            ):
+                raise InputError("files with unequal exposures must all have the same columns.")
+            parts.append(record.measurement(spec))
         except InputError as error:
             file = Column.of(record.columns.get("file", [""]))[0]
             raise InputError(str(error) if file in str(error) else f"{file}: {error}") from None
@@ -209,7 +303,7 @@ def concatenate_records(records: Sequence[Record], spec: POVMSpec) -> Record:
         settings.append(
             at[np.zeros(size, int) if record.setting is None else record.setting.astype(int)]
         )
-    columns = [{name: Column.of(cells) for name, cells in r.columns.items()} for r in records]
+    columns = [{name: Column.of(c) for name, c in r.columns.items()} for r in records]
     return Record(
         np.concatenate([record.outcomes for record in records]),
         np.concatenate(counts),
@@ -219,18 +313,6 @@ def concatenate_records(records: Sequence[Record], spec: POVMSpec) -> Record:
         notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),
         notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
     )
-
-
-def is_pauli(povm: POVM) -> bool:
-    """Whether its settings are Pauli bases, with or without readout error and unmeasured sites."""
-    return povm.local is not None and povm.local.labels in (povms.PAULI_LABELS, _PARTLY)
-
-
-def is_ideal_pauli(povm: SiteEffects) -> bool:
-    if povm.labels not in (povms.PAULI_LABELS, _PARTLY):
-        return False
-    ideal = povms.from_bases(list(povm.labels or "")).effects
-    return povm.effects.shape[1:] == ideal.shape[1:] and bool((povm.effects == ideal).all())
 
 
 def _build(spec: Any, n: int) -> POVM:

@@ -1,30 +1,28 @@
 """Getting a file's bytes and text, however it was saved, and naming it in every message."""
 
-import codecs
 import glob
 import gzip
 import io
+import math
 import os
 import re
 import stat
-import zlib
+import statistics
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
+
+import charset_normalizer
 
 from torchqst import limits
 from torchqst.errors import InputError
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Only ASCII carries meaning, and all code pages agree on it. So two stand for all of them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _FOREIGN = {
     b"\x89HDF": "an HDF5 file",
     b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, .xls",
@@ -56,6 +54,20 @@ def naming(path: FilePath) -> Iterator[None]:
         raise FileError(f"{os.fspath(path)}{joint} {error}") from None
 
 
+@contextmanager
+def damaged(what: str, advice: str) -> Iterator[None]:
+    """Around a library's reader, which lets through whatever its parsers raise."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{what} is damaged or unreadable ({str(error)[:120]!r}). {advice}"
+        ) from None
+
+
 def shown(value: object) -> str:
     """A value from a file, short and with control characters escaped, for a message."""
     text = repr(value)
@@ -64,20 +76,25 @@ def shown(value: object) -> str:
 
 def option(name: str, value: object, *, python: bool = True) -> str:
     """How to give an option of `read_measurements`, on the command line and in Python."""
-    key = f"data.{name}={_typed(value)}"
-    if not re.fullmatch(r"[\w.=,:/\[\]-]+", key):
+    key = f"data.{name}={typed(value)}"
+    if not re.fullmatch(r"[\w.=,:/-]+", key):
         key = f"'{key}'"
-    return key + (f" (in Python, {name}={shown(value)})" if python else "")
+    return key + (f" (in Python, {name}={repr(value)[:400]})" if python else "")
 
 
-def _typed(value: object) -> str:
+def typed(value: object) -> str:
     """A value as Hydra reads it. It may be a file's text, and a user may paste it into a shell."""
     if isinstance(value, dict):
-        return "{" + ",".join(f"{_typed(k)}:{_typed(v)}" for k, v in value.items()) + "}"
+        if not all(re.fullmatch(r"[a-zA-Z_]\w*|\d", key, re.ASCII) for key in value):
+            return typed([*map(list, value.items())])
+        return "{" + ",".join(f"{key}:{typed(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
-        return "[" + ",".join(map(_typed, value)) + "]"
-    text = re.sub(r"[^\w .,:/()+%*-]", "?", str(value))[:60]
-    return text if re.fullmatch(r"[\w./+*-]+", text, re.ASCII) else f'"{text}"'
+        return "[" + ",".join(map(typed, value)) + "]"
+    if not isinstance(value, str):
+        return "null" if value is None else str(value)
+    text = "".join(c if c.isprintable() and c not in "'\"\\$`" else "?" for c in value[:200])
+    is_value = re.fullmatch(r"(?i)[\d_.e+-]{2,}|null|true|false|[+-]?inf|nan", text)
+    return text if re.fullmatch(r"[\w./+*-]+", text, re.ASCII) and not is_value else f'"{text}"'
 
 
 def is_comment(text: str) -> bool:
@@ -184,49 +201,28 @@ def check_cells(rows: int, columns: int, filled: float) -> None:
 
 
 def _gunzip(packed: bytes) -> bytes:
-    try:
+    with damaged("the gzip data", "It may be cut short."):
         # The size in gzip's trailer wraps at 4 GiB and may lie, so measure before keeping anything.
         with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
             while stream.read(2**22):
                 check_unpacked(stream.tell())
         return gzip.decompress(packed)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"the gzip data is damaged or cut short ({error}).") from None
 
 
 def decode(content: bytes) -> str:
-    """Text with plain spaces and \\n line ends.
-
-    Only ASCII carries meaning in these formats, and every code page agrees on it; so a file that
-    is not Unicode needs no guess at its code page.
-    """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise InputError(f"line {line}: the {encoding} text is damaged or cut short.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    """Text with plain spaces and \\n line ends."""
+    # Tables are no prose, so none is too messy: of the readings, take the one with most ASCII.
+    found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    text = max(map(str, found), key=lambda t: (statistics.fmean(0 < ord(c) < 128 for c in t[:9999] + " "), -len(t)))
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"line {line}: a zero byte. The file is damaged, or is not text.")
+        raise InputError(
+            f"line {line}: a zero byte. The file is damaged or cut short, or is not text."
+        )
     if not text.isascii():
         for odd, plain in _INVISIBLE.items():
             text = text.replace(odd, plain)
     check_rows(text.count("\n"))
     return text.removesuffix("\x1a")
-
-
-def lines(text: str) -> Iterator[str]:
-    """The lines of `text`, with their ends, without a second copy of it all."""
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + 2**16) + 1 or len(text)
-        yield from io.StringIO(text[start:stop])
-        start = stop

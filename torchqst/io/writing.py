@@ -9,16 +9,16 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.atomic import atomic_write
-from torchqst.io.formats import csv_counts, json_counts, npz_counts, text_shots
-from torchqst.io.record import is_pauli
+from torchqst.io.formats import npz_counts, tables, text_shots
 from torchqst.io.source import FilePath, check_readable, naming, suffixes
 from torchqst.measurement import POVM, Counts, povms
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting.paulis import is_pauli
 
 _WRITERS: dict[str, Callable[[Counts], bytes]] = {
-    ".csv": csv_counts.dump,
+    ".csv": tables.as_csv,
     ".txt": text_shots.dump,
-    ".json": json_counts.dump,
+    ".json": tables.as_json,
     ".npz": npz_counts.dump,
 }
 

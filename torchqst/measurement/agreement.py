@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from torchqst.measurement.base import POVM
 from torchqst.measurement.counts import Counts
 
 # Added to each expected count, so that the rare outcomes of a sparse table cannot fail it alone.
@@ -15,6 +16,7 @@ _WIDEST = 3
 _MANY_SETTINGS = 200
 # Entries of tables that one check may fill, which takes about a second.
 _BUDGET = 4e7
+_MOST_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -112,3 +114,46 @@ def marginal_table(
 def site_names(window: slice) -> str:
     last = window.stop - 1
     return f"site {last}" if window.start == last else f"sites {window.start}-{last}"
+
+
+def between_settings(
+    povm: POVM, setting: np.ndarray, outcomes: np.ndarray, counts: np.ndarray
+) -> tuple[float, float]:
+    """The χ² of settings that share bases on a few adjacent sites, and its degrees of freedom."""
+    assert povm.local is not None
+    tests = [
+        agreement(
+            marginal_table(outcomes[:, window], counts, setting, povm.settings, povm.base),
+            joint_bases(povm.local.choices[:, window]),
+        )
+        for window in windows(povm.n, povm.base, len(outcomes), povm.settings)
+    ]
+    found = [test for test in tests if test is not None]
+    return sum(t.chi_square for t in found), sum(t.degrees_of_freedom for t in found)
+
+
+def between_labels(
+    povm: POVM,
+    setting: np.ndarray,
+    outcomes: np.ndarray,
+    counts: np.ndarray | None,
+    label: np.ndarray,
+) -> list[Agreement]:
+    """Rows of different labels, compared on whole outcomes, on parity and on adjacent sites."""
+    pair = np.stack([label, setting], axis=1).astype(np.int64)
+    _, first, run = np.unique(joint_bases(pair), return_index=True, return_inverse=True)
+    (labels, settings), runs, tests = pair[first].T, len(first), []
+    if runs * povm.base**povm.width <= _MOST_ENTRIES:
+        tests.append(agreement(marginal_table(outcomes, counts, run, runs, povm.base), settings))
+    if povm.local is not None and povm.n > 1:
+        parity = outcomes.sum(1)[:, None] % 2
+        tests.append(agreement(marginal_table(parity, counts, run, runs, 2), settings))
+        for window in windows(povm.n, povm.base, len(outcomes), runs):
+            kind = joint_bases(povm.local.choices[settings, window])
+            keys = joint_bases(np.stack([labels, kind], axis=1))
+            _, some, group = np.unique(keys, return_index=True, return_inverse=True)
+            if len(some) * povm.base ** (window.stop - window.start) <= _MOST_ENTRIES:
+                sites = outcomes[:, window]
+                table = marginal_table(sites, counts, group[run], len(some), povm.base)
+                tests.append(agreement(table, kind[some]))
+    return [test for test in tests if test is not None]

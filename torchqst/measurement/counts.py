@@ -58,23 +58,10 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         *,
         setting: np.ndarray | None = None,
     ) -> None:
-        outcomes = np.asarray(outcomes)
-        if outcomes.ndim != 2 or outcomes.shape[1] != povm.width:
-            raise InputError(
-                f"outcomes must have shape (rows, {povm.width}), not {outcomes.shape}."
-            )
+        setting, outcomes = whole_rows(povm, setting, outcomes)
         rows = len(outcomes)
-        if setting is None and povm.settings > 1:
-            raise InputError(
-                f"the measurement has {povm.settings} settings: give each row's setting."
-            )
-        outcomes = _whole("outcome", outcomes, outcomes.shape, povm.base)
-        outcomes = outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False)
         if counts is not None:
-            counts = _whole("count", counts, (rows,), _MOST_SHOTS)
-        if setting is None:
-            setting = np.zeros(rows, np.uint8)
-        setting = _whole("setting", setting, (rows,), povm.settings)
+            counts = whole_counts(counts, rows)
         shots = rows if counts is None else counts.sum(dtype=float)
         if not 0 < shots < _MOST_SHOTS:
             raise InputError("the counts add up to over 2^53." if shots else "there are no shots.")
@@ -94,6 +81,8 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         self.schema: dict[str, Any] = {}
         #: What the user said that the file's symbols mean: {"g": "0", "Y": "-X"}.
         self.letters: dict[str, str] = {}
+        #: Each setting's `prepare` and `circuit`, where the file has such columns.
+        self.per_setting: dict[str, list[str]] = {}
 
     @property
     def n(self) -> int:
@@ -147,7 +136,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
             >>> data.with_counts(data.counts * (data.setting == 0)).shots
             100
         """
-        counts = _whole("count", counts, (len(self),), _MOST_SHOTS).astype(np.int64)
+        counts = whole_counts(counts, len(self)).astype(np.int64)
         kept = np.flatnonzero(counts > 0)
         if not len(kept):
             raise InputError("there are no shots.")
@@ -156,6 +145,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         result.povm, result.counts = self.povm, counts[kept]
         result.reading, result.notices = self.reading, list(self.notices)
         result.schema, result.letters = self.schema, self.letters
+        result.per_setting = self.per_setting
         result.setting, result.outcomes = self.setting[kept], self.outcomes.take(kept, axis=0)
         return result
 
@@ -249,6 +239,28 @@ def _add_up(
         totals = np.add.reduceat(counts[order].astype(np.int64, copy=False), starts)
     first = order[starts[totals > 0]]
     return setting[first].astype(np.int64), outcomes[first], totals[totals > 0]
+
+
+def whole_rows(
+    povm: POVM, setting: np.ndarray | None, outcomes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's setting and outcomes, checked to be those of `povm`."""
+    outcomes = np.asarray(outcomes)
+    if outcomes.ndim != 2 or outcomes.shape[1] != povm.width:
+        raise InputError(f"outcomes must have shape (rows, {povm.width}), not {outcomes.shape}.")
+    if setting is None and povm.settings > 1:
+        raise InputError(f"the measurement has {povm.settings} settings: give each row's setting.")
+    outcomes = _whole("outcome", outcomes, outcomes.shape, povm.base)
+    setting = np.zeros(len(outcomes), np.uint8) if setting is None else setting
+    setting = _whole("setting", setting, (len(outcomes),), povm.settings)
+    return (
+        setting if setting.dtype.kind in "iu" else setting.astype(np.int64),
+        outcomes.astype(np.min_scalar_type(povm.base - 1), copy=False),
+    )
+
+
+def whole_counts(counts: np.ndarray, rows: int) -> np.ndarray:
+    return _whole("count", counts, (rows,), _MOST_SHOTS)
 
 
 def _whole(name: str, values: np.ndarray, shape: tuple[int, ...], stop: int) -> np.ndarray:

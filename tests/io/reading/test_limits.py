@@ -36,8 +36,8 @@ def with_rows(rows):
     ("make", "message"),
     [
         (lambda: '{"a":' * 40 + '{"XZ": {"01": 3}}' + "}" * 40, "nested too deeply"),
-        (lambda: "{'a': " + "(" * 10**5, "nested too deeply"),
-        (lambda: '{"XZ": {"01": ' + "9" * 10**5 + "}}", "thousands of digits"),
+        (lambda: "{'a': " + "(" * 10**5, "too many nested"),
+        (lambda: '{"XZ": {"01": ' + "9" * 10**5 + "}}", "4300 digits"),
         (lambda: '{"a": [' + "0," * 2000 + "0]}", "limit of 1,500 values"),
         (lambda: "basis,outcome,count\nX99999,0,1\n", "100,000 sites"),
         (lambda: "basis,outcome" + ",a" * 50_000 + "\nX,0\n", "header|columns"),

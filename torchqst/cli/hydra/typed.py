@@ -2,12 +2,16 @@
 
 import glob
 import os
+import re
 from collections.abc import Sequence
 
 from hydra.errors import HydraException
 
 from torchqst.cli.hydra.overrides import OUTPUTS, key_of, names_input, parse, quote, quoted, spelled
 from torchqst.errors import InputError
+
+# Quoted text and calls such as range(...) are passed over.
+_DECIMAL = re.compile(r"""'[^']*'|"[^"]*"|\w+\([^()]*\)|(?<![^\[,: ])(-?\d+\.\d+)(?![^\]}, ])""")
 
 
 def to_overrides(arguments: Sequence[str]) -> list[str]:
@@ -36,8 +40,10 @@ def _tidy(override: str) -> str:
         return override[1:]
     if key.lstrip("+").startswith("trainer."):  # any of Lightning's arguments, listed or not
         return f"++{override.lstrip('+')}"
-    if key.lstrip("+").startswith("data.where."):  # a column, which no config can list
-        return f"++{override.lstrip('+')}"
+    if key_of(override).startswith("data.where"):
+        override = f"{key}={_DECIMAL.sub(_as_label, value)}"
+    if key_of(override).startswith(("data.where.", "data.columns.", "data.letters.")):
+        return f"++{override.lstrip('+')}"  # no config can list their keys
     if key == "data.by" and value and not _is_readable(override, as_list=value[0] == "["):
         names = [name.strip() for name in value[1:-1].split(",")]
         return f"{key}={spelled(names if value[0] + value[-1] == '[]' else value)}"
@@ -46,6 +52,11 @@ def _tidy(override: str) -> str:
             raise InputError(f"{key} is empty; give it a path.")
         return _protected(key, value)
     return override
+
+
+def _as_label(found: re.Match[str]) -> str:
+    """Hydra would make 1.1 of the label 1.10."""
+    return quote(found[1]) if found[1] and str(float(found[1])) != found[1] else found[0]
 
 
 def _no_file(argument: str) -> str:

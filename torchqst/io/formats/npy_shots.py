@@ -6,10 +6,10 @@ from torchqst.errors import InputError
 from torchqst.io.arrays import is_npy, parse_npy
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.formats.text_shots import with_bases
-from torchqst.io.options import Options
+from torchqst.io.schema import Schema
 from torchqst.io.source import check_rows
-from torchqst.io.text import cells
-from torchqst.io.text.table import Column, Table
+from torchqst.io.symbols import cells
+from torchqst.io.table import Column, Table
 
 
 @register_format
@@ -25,7 +25,7 @@ class NPY:
         return from_array(parse_npy(source.content), source.options)
 
 
-def from_array(array: np.ndarray, options: Options) -> Table:
+def from_array(array: np.ndarray, options: Schema) -> Table:
     if array.dtype.names and array.ndim == 1:
         return Table({name: as_column(array[name], name) for name in array.dtype.names})
     if array.dtype.kind == "c":

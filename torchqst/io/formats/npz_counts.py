@@ -1,24 +1,28 @@
 """Counts as NPZ, the one format that holds any measurement exactly."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.io.arrays import Archive, is_npz, npz_bytes
 from torchqst.io.formats.npy_shots import as_column
 from torchqst.io.formats.registry import Source, register_format
-from torchqst.io.nested.search import read_nested
-from torchqst.io.options import Options
-from torchqst.io.record import Record, is_ideal_pauli
-from torchqst.io.source import check_rows, option, shown
-from torchqst.io.text import cells, words
-from torchqst.io.text.table import Column, Table
+from torchqst.io.guessing.amounts import with_amounts
+from torchqst.io.interpreting import rows
+from torchqst.io.record import Record
+from torchqst.io.schema import Schema
+from torchqst.io.source import check_rows, shown
+from torchqst.io.symbols import cells, words
+from torchqst.io.table import Column, Table
+from torchqst.io.tables.nested import read_nested
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import Calibration, SiteEffects
 from torchqst.measurement.coarse import PauliParities, Projectors
+from torchqst.measurement.counting.paulis import is_ideal_pauli
+from torchqst.measurement.counts import whole_rows
 from torchqst.measurement.designs.named import from_arrays
 from torchqst.measurement.merging import describing_arrays
 from torchqst.measurement.readout import check_confusion
@@ -45,7 +49,7 @@ class NPZ:
             raise InputError(
                 "this is a state, not measurements. Give it as target or as init.path."
             )
-        if "outcomes" in archive and not options.columns.keys() - {"count"}:
+        if "outcomes" in archive and not options.of("basis", "outcome"):
             outcomes = archive["outcomes"]
             if outcomes.dtype.kind not in "US" or outcomes.ndim != 1:
                 if options.qiskit:
@@ -58,7 +62,7 @@ class NPZ:
         return _as_table(archive, options)
 
 
-def _specified(archive: Archive, options: Options) -> Record:
+def _specified(archive: Archive, options: Schema) -> Record:
     """The arrays of docs/formats.md."""
     outcomes, setting, notes = archive["outcomes"], archive.get("setting"), []
     shape = outcomes.shape
@@ -76,54 +80,37 @@ def _specified(archive: Archive, options: Options) -> Record:
     povm = _measurement(archive, outcomes.shape[1])
     if povm is not None and len(shape) == 3 and povm.settings != shape[0]:
         raise InputError(f"'outcomes' has shape {shape}, but there are {povm.settings} settings.")
-    columns = {} if "global_kind" in archive else _further(archive, len(outcomes))
-    counts = _counts(archive, columns, outcomes, setting, options, notes)
     if povm is not None and povm.settings > 1 and setting is None:
         if povm.settings != len(outcomes) or "bases" not in archive:
             archive.need("setting")
         assert povm.local is not None
-        record = Record.pauli(povm.local.choices, outcomes, counts)
-        return replace(record, columns=columns, notes=(*notes, "one basis a row"))
-    return Record(outcomes, counts, setting, povm, columns=columns, notes=tuple(notes))
+        record, notes = Record.pauli(povm.local.choices, outcomes), [*notes, "one basis a row"]
+        povm, setting = record.povm, record.setting
+    record = Record(outcomes, archive.get("counts"), setting, povm, notes=tuple(notes))
+    return record if "global_kind" in archive else _with_further(record, archive, options)
 
 
-def _further(archive: Archive, rows: int) -> dict[str, np.ndarray]:
-    """The other arrays that have one entry a row."""
-    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS + _READOUT]
-    return {name: archive[name] for name in others if archive.plain_shape(name) == (rows,)}
-
-
-def _counts(
-    archive: Archive,
-    columns: dict[str, np.ndarray],
-    outcomes: np.ndarray,
-    setting: np.ndarray | None,
-    options: Options,
-    notes: list[str],
-) -> np.ndarray | None:
-    """The counts, which under another name must not be passed over. They leave `columns`."""
-    if "count" in options.columns:
-        for name in map(str, options.columns["count"]):
-            columns.pop(name, None)
-            notes.append(f"count from {shown(name)}")
-            return archive.need(name)
-        return None
-    if "counts" in archive:
-        return archive["counts"]
-    for name, array in columns.items():
-        if array.dtype.kind not in "iuf":
-            continue
-        named = words.suggests(name, "count") or words.suggests(name, "probability")
-        keys = outcomes
-        if setting is not None and setting.shape == array.shape and setting.dtype.kind in "iuf":
-            keys = np.column_stack([setting, outcomes])
-        distinct = len(np.unique(keys[:20_000], axis=0)) == len(keys[:20_000])
-        if (named and np.ptp(array)) or (distinct and (array[1:] < array[:-1]).any()):
-            raise InputError(
-                f"there is no array 'counts', but there is {shown(name)}. If it holds them, pass "
-                f"{option('columns', {'count': name})}; if each row is one shot, say count:null."
-            )
-    return None
+def _with_further(record: Record, archive: Archive, said: Schema) -> Record:
+    """The other arrays that have one entry a row are columns, as those of a table are."""
+    names = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS + _READOUT]
+    names = [name for name in names if archive.plain_shape(name) == record.outcomes.shape[:1]]
+    if not names:
+        return record
+    povm, setting, outcomes = record.povm, record.setting, record.outcomes
+    if povm is not None:
+        setting, outcomes = whole_rows(povm, setting, outcomes)
+    keys = {"outcomes": as_column(outcomes, "'outcomes'")}
+    keys |= {} if setting is None else {"setting": as_column(setting, "'setting'")}
+    table = Table(
+        keys | {name: archive[name] for name in ["counts"] * ("counts" in archive) + names}
+    )
+    said = said.on(table)
+    schema = said.with_role("outcome", ["outcomes"]).with_role("basis", list(keys)[1:])
+    schema = with_amounts(table, said, schema, povm and float(povm.base) ** min(povm.width, 60))
+    record = rows.with_amounts(replace(record, setting=setting), table, schema)
+    return replace(
+        record, columns={**record.columns, **{n: table.columns[n] for n in said.of("ignore")}}
+    )
 
 
 def _shadow(bits: np.ndarray, recipes: np.ndarray) -> Record:
@@ -142,47 +129,36 @@ def _shadow(bits: np.ndarray, recipes: np.ndarray) -> Record:
     )
 
 
-def _as_table(archive: Archive, options: Options) -> Table:
+def _as_table(archive: Archive, options: Schema) -> Table:
     """Arrays under other names: one for each basis, or the columns of a table."""
     shapes = {name: shape for name in archive if (shape := archive.plain_shape(name))}
     if shapes and all(map(words.is_basis, shapes)):
         return read_nested({name: archive[name] for name in shapes}, options)
     named = [name for name in shapes if words.is_known(name)]
-    named += [str(name) for names in options.columns.values() for name in names if name in shapes]
+    named += [name for name in options.of() if name in shapes]
     if not named:
         archive.need("outcomes")
-    rows = shapes[named[-1]][0]
+    size = shapes[named[-1]][0]
     columns: dict[str, Column] = {}
     for name, shape in shapes.items():
-        if shape[0] != rows or len(shape) > 2:
+        if shape[0] != size or len(shape) > 2:
             if name in named:
                 raise InputError(
-                    f"{shown(name)} has shape {shape}, but {shown(named[-1])} has {rows} rows."
+                    f"{shown(name)} has shape {shape}, but {shown(named[-1])} has {size} rows."
                 )
-        elif len(shape) == 2 and any(words.suggests(name, r) for r in ("count", "probability")):
-            columns |= _all_outcomes(archive, name)
+        elif (
+            len(shape) == 2
+            and 1 < shape[1] <= limits.MAX_COLUMNS
+            and any(words.suggests(name, r) for r in ("count", "probability"))
+        ):
+            if shape[1].bit_count() > 1:
+                raise InputError(f"{shown(name)} has shape {shape}, and not (settings, 2^n).")
+            outcomes = words.all_outcomes(shape[1].bit_length() - 1)
+            columns |= dict(zip(outcomes, map(Column.of, archive[name].T), strict=True))
         else:
             columns[name] = as_column(archive[name], shown(name))
     dense = any(name.isdecimal() for name in columns)
     return Table(columns, notes=[words.IN_ORDER] * dense)
-
-
-def _all_outcomes(archive: Mapping[str, np.ndarray], name: str) -> dict[str, Column]:
-    """The columns of an array (settings, 2^n)."""
-    table = archive[name]
-    n = table.shape[1].bit_length() - 1
-    bases = [
-        archive[other] for other in archive if other != name and words.suggests(other, "basis")
-    ]
-    if len(bases) != 1 or table.shape[1] != 2 ** len(
-        words.basis_letters(as_column(bases[0], "'bases'")[0])
-    ):
-        raise InputError(
-            f"{shown(name)} has shape {table.shape}. A table of counts is (settings, 2^n), beside "
-            "an array 'bases' of strings; shots (rows, n) go in an array 'outcomes'."
-        )
-    check_rows(table.size)
-    return {f"{k:0{n}b}": as_column(column, shown(name)) for k, column in enumerate(table.T)}
 
 
 def _measurement(archive: Archive, n: int) -> POVM | None:

@@ -10,10 +10,10 @@ from typing import Any, Protocol, TypeVar
 from torchqst import validate
 from torchqst.errors import InputError
 from torchqst.io.arrays import Archive, is_npz
-from torchqst.io.options import Options
 from torchqst.io.record import Record
+from torchqst.io.schema import Schema
 from torchqst.io.source import FilePath, decode, read_bytes, refuse_foreign, suffixes
-from torchqst.io.text.table import Table
+from torchqst.io.table import Table
 from torchqst.measurement import Counts
 
 _MEANT_FOR = {
@@ -32,7 +32,7 @@ class Source:
         options: The keys of `data`, such as `options.bases` and `options.key`.
     """
 
-    def __init__(self, path: FilePath, options: Options) -> None:
+    def __init__(self, path: FilePath, options: Schema) -> None:
         self.path, self.options = Path(path), options
         self.suffix = next(iter(suffixes(path)), "")
         self.head = self.content[:4096]

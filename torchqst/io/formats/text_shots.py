@@ -1,6 +1,6 @@
 """Shots as text, one a line; QuCumber and NetKet keep their bases in a parallel file."""
 
-import itertools
+import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,24 +9,23 @@ import numpy as np
 
 from torchqst.errors import InputError, Notice
 from torchqst.io.formats.registry import Source, register_format
-from torchqst.io.options import Options
+from torchqst.io.schema import Schema
 from torchqst.io.source import (
     check_readable,
     check_rows,
     decode,
     is_comment,
-    lines,
     naming,
     option,
     read_bytes,
 )
-from torchqst.io.text import cells, words
-from torchqst.io.text.table import Column, ColumnBuilder, Place, Table
+from torchqst.io.symbols import cells, spellings, words
+from torchqst.io.table import Column, Place, Table
+from torchqst.io.tables.delimited import read_columns
 from torchqst.measurement import Counts
 
 _MOST_TITLE_LINES = 20
 _SEPARATORS = str.maketrans(',;"[]()\t', " " * 8)
-_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,8 @@ class Shots:
             raise InputError(
                 f"{self.name} data needs its file of bases: pass {option('bases', 'FILE')}."
             )
-        shots, place = _content_lines(source.text, _is_title)
+        spelt = source.options.letters.outcome
+        shots, place = _content_lines(source.text, lambda line: _is_title(spelt(line)))
         _check_no_counts(source.text, len(shots[0].split()))
         table = _without_header(Table({"outcome": shots}, place), source.options)
         return with_bases(table, source.options)
@@ -54,7 +54,7 @@ for _name in ("text", "qucumber", "netket"):
     register_format(Shots(_name))
 
 
-def _without_header(table: Table, options: Options) -> Table:
+def _without_header(table: Table, options: Schema) -> Table:
     """A first line of numbers may be no shot: the number of sites, or pandas' column names."""
     shots = table.columns["outcome"]
     first, n = shots[0].split(), len(shots[len(shots) - 1].split())
@@ -65,26 +65,19 @@ def _without_header(table: Table, options: Options) -> Table:
     if n < 3 or first != list(map(str, range(n))):
         return table
     rest = table.take(np.arange(1, len(shots)))
-    # Beside bases there are only bits, and no measurement here is told by its digits alone.
-    if options.bases is not None:
+    seen = " ".join(rest.columns["outcome"].values[:9999]).split()
+    # Beside bases there are only bits; and among many shots, the last digit would come again.
+    if options.bases is not None or (n > 4 and len(rest) >= 50 and first[-1] not in seen):
         return rest.with_columns(rest.columns, f"{table.place(0)} as a header")
     message = (
         f"The first row, on {table.place(0)}, counts from 0 to {n - 1} as the header that pandas "
         "writes does. It was read as a shot. If it is a header, put # before it."
     )
     table.notices = (Notice("ambiguous_header", message),)
-    seen = {
-        int(cell)
-        for row in rest.columns["outcome"].values[:9999]
-        for cell in row.split()
-        if cell.isdecimal() and len(cell) < 9
-    }
-    if n > 4 and seen and len(rest) >= 50 and n - 1 > max(seen):
-        return rest.with_columns(rest.columns, f"{table.place(0)} as a header")
     return table
 
 
-def with_bases(table: Table, options: Options) -> Table:
+def with_bases(table: Table, options: Schema) -> Table:
     """Rows of numbers beside their file of bases: one shot a row, or the counts of all outcomes."""
     rows = table.columns["outcome"]
     width = len(rows[0].split())
@@ -93,8 +86,8 @@ def with_bases(table: Table, options: Options) -> Table:
     with naming(options.bases):
         # A basis taken for a title cannot go unnoticed: the files would differ in length.
         bases, place = _content_lines(decode(read_bytes(options.bases)), _is_no_basis)
-        bases = bases.map(words.basis_letters)
-        n = cells.parse_bases(bases.values, bases.places(place), unmeasured=True).shape[1]
+        spelt = spellings.respell_bases(bases, place, options.letters)
+        n = cells.parse_bases(spelt.values, spelt.places(place), signed=True).shape[1]
     if len(bases) != len(rows):
         raise InputError(
             f"it has {len(rows):,} rows, but {options.bases} has {len(bases):,} bases of {n}. Each "
@@ -102,12 +95,8 @@ def with_bases(table: Table, options: Options) -> Table:
         )
     if width != 2 ** min(n, 62):
         return table.with_columns({"basis": bases, "outcome": rows})
-    for index, row in enumerate(rows.values):
-        if len(row.split()) != width:
-            raise InputError(
-                f"{rows.places(table.place)(index)}: it has {len(row.split())} counts, but {n} "
-                f"qubits have {width} outcomes."
-            )
+    rule = f"does not have the {width} counts of the outcomes of {n} qubits."
+    spellings.refuse(rows, table.place, rows.where(lambda r: len(r.split()) != width), "row", rule)
     counts = zip(*(row.split() for row in rows.values), strict=True)
     columns = {f"{k:0{n}b}": Column.of(some).take(rows.codes) for k, some in enumerate(counts)}
     return table.with_columns({"basis": bases} | columns, words.IN_ORDER)
@@ -115,7 +104,7 @@ def with_bases(table: Table, options: Options) -> Table:
 
 def _check_no_counts(text: str, width: int) -> None:
     """A column of small counts would pass for one more site."""
-    for number, line in enumerate(itertools.islice(lines(text), _MOST_TITLE_LINES), 1):
+    for number, line in enumerate(text[:9999].split("\n")[:_MOST_TITLE_LINES], 1):
         names = re.findall(r"\w+", line.lower())
         if len(names) == width and {"count", "counts"} & set(names) and line[0] != "#":
             raise InputError(
@@ -125,20 +114,14 @@ def _check_no_counts(text: str, width: int) -> None:
 
 
 def _content(line: str) -> str:
-    data, mark, rest = line.partition("#")
-    return (data if mark and is_comment(mark + rest) else line).strip()
+    data, mark, rest = line.translate(_SEPARATORS).partition("#")
+    return (data if mark and is_comment(mark + rest) else data + mark + rest).strip()
 
 
 def _content_lines(text: str, title: Callable[[str], bool]) -> tuple[Column, Place]:
     """The lines that are not empty, a comment or a title, with spaces as their only separators."""
-    builder, start = ColumnBuilder(), 0
-    while start <= len(text):
-        stop = text.find("\n", start + _CHUNK)
-        stop = len(text) if stop < 0 else stop
-        builder.extend(text[start:stop].translate(_SEPARATORS).split("\n"))
-        start = stop + 1
-    column = builder.finish().map(_content)
-    kept = np.array(list(map(bool, column.values)))[column.codes]
+    column = read_columns(text, 0, 1, "\x1f", quoting=csv.QUOTE_NONE)[0].map(_content)
+    kept = column.where(lambda line: line and not words.is_total(line))
     for _ in range(_MOST_TITLE_LINES):
         if kept[first := int(kept.argmax())] and title(column[first]):
             kept[first] = False

@@ -8,10 +8,11 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
-from torchqst.io.record import Record, Sites, indices
+from torchqst.io.record import Record, Sites
+from torchqst.io.schema import indices
 from torchqst.io.sdks.shot_arrays import ReducedCounts, Settings, by_setting, join, shot_block
 from torchqst.io.source import shown
-from torchqst.io.text import cells
+from torchqst.io.symbols import cells
 from torchqst.measurement import Counts
 
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.io.formats import json_counts
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record
 from torchqst.io.sdks import braket
@@ -16,7 +15,8 @@ from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
 from torchqst.io.sdks.qiskit.runs import Run, blocks, keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
 from torchqst.io.source import decode, is_comment, naming, option, read_bytes, shown
-from torchqst.io.text import cells
+from torchqst.io.symbols import cells
+from torchqst.io.tables import documents
 from torchqst.measurement import povms
 
 _ENCODED = re.compile(r'"__type__"\s*:\s*"(Primitive|(Sampler|Estimator)?Pub|)Result"|"BitArray"')
@@ -25,7 +25,7 @@ _LIST_OF_COUNTS = re.compile(r'\s*\[\s*\{\s*"(0x[0-9a-f]+|[01][01 ]*)"\s*:\s*\d'
 
 
 def _holds(source: Source, *words: str) -> bool:
-    return json_counts.is_json(source.text) and all(word in source.text for word in words)
+    return documents.is_json(source.text) and all(word in source.text for word in words)
 
 
 def _load(source: Source) -> Any:
@@ -38,7 +38,7 @@ def _load(source: Source) -> Any:
         return found
 
     # A whole number of thousands of digits is then infinite, and refused like any other.
-    return json_counts.load(
+    return documents.load(
         source.text,
         object_pairs_hook=once,
         parse_int=lambda digits: int(digits) if len(digits) < 19 else float(digits),
@@ -65,7 +65,7 @@ def _given_bases(source: Source, count: int, width: Callable[[], int]) -> list[s
         bases = list(filter(None, items))
         if len(bases) != count:
             raise InputError(f"it lists {len(bases)} bases, but there are {count} results.")
-        return cells.strings(cells.parse_bases(bases, lambda index: f"entry {index + 1}"), "X")
+        return cells.basis_strings(cells.parse_bases(bases, lambda index: f"entry {index + 1}"))
 
 
 @register_format

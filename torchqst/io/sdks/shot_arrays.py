@@ -10,7 +10,7 @@ from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
 from torchqst.io.source import shown
-from torchqst.io.text import cells
+from torchqst.io.symbols import cells
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import fold_readout
 

@@ -1,1 +1,1 @@
-"""What the columns and cells of a table mean, decided once for all formats."""
+"""What the readers share: the table in a delimited text, a sheet or a nested document."""

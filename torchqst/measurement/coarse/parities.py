@@ -1,10 +1,12 @@
 """Pauli strings of which only the eigenvalue was kept, as in a table of expectation values."""
 
+import itertools
+
 import numpy as np
 import torch
 
 from torchqst import limits, validate
-from torchqst.errors import InputError
+from torchqst.errors import InputError, Notice, listed
 from torchqst.measurement.base import POVM
 from torchqst.measurement.coarse.rows import DerivedRows
 from torchqst.measurement.local_frame import LocalFrame
@@ -72,3 +74,22 @@ class PauliParities(POVM):
         signed = np.bincount(cell, (counts * (1.0 - 2.0 * outcomes[:, 0]))[single], 3 * self.n)
         bloch = signed / np.maximum(np.bincount(cell, counts[single], 3 * self.n), 1)
         return (np.eye(2) + np.tensordot(bloch.reshape(self.n, 3), _MATRICES[:3], 1)) / 2
+
+    def absent_strings(self) -> list[Notice]:
+        """Whether every string on three adjacent sites is there, or every one of four sites."""
+        strings, n, acts = self.strings, self.n, self.strings != _IDENTITY
+        first, span = acts.argmax(1), n - acts[:, ::-1].argmax(1) - acts.argmax(1)
+        for width in range(1, min(n, 4 if n == 4 else 3) + 1):
+            rows = np.flatnonzero(span == width)
+            there = {(first[r], *strings[r, first[r] : first[r] + width]) for r in rows}
+            absent = [
+                " ".join(f"{'XYZ'[k]}{start + j}" for j, k in enumerate(letters) if k < 3)
+                for start in range(n - width + 1)
+                for letters in itertools.product(range(4), repeat=width)
+                if max(letters[0], letters[-1]) < 3 and (start, *letters) not in there
+            ]
+            if absent:
+                return [
+                    Notice("incomplete_settings", f"The expectation values lack {listed(absent)}.")
+                ]
+        return []

@@ -10,7 +10,7 @@ from torchqst.errors import InputError
 from torchqst.io.sdks.qiskit.circuits import fingerprint
 from torchqst.io.sdks.qiskit.runs import Run
 from torchqst.io.source import shown
-from torchqst.io.text import cells
+from torchqst.io.symbols import cells
 from torchqst.measurement import POVM
 
 # 3^9 circuits are more than a job holds.

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.record import indices, is_ideal_pauli
+from torchqst.io.schema import indices
 from torchqst.io.sdks.optional import require
 from torchqst.io.sdks.qiskit.preparation import checksum, logical_qubits, steps
 from torchqst.measurement import POVM
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting.paulis import is_ideal_pauli
 
 REGISTER = "qst"
 #: The key of a circuit's metadata, which Qiskit hands on to its result.

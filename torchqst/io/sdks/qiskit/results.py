@@ -9,13 +9,14 @@ import numpy as np
 
 from torchqst.errors import InputError, Notice
 from torchqst.io.calibration import Readout, as_confusion
-from torchqst.io.record import Record, Sites, indices
+from torchqst.io.record import Record, Sites
+from torchqst.io.schema import indices
 from torchqst.io.sdks.qiskit import assignment
 from torchqst.io.sdks.qiskit.circuits import REGISTER
 from torchqst.io.sdks.qiskit.runs import Run, blocks, registers, retagged, sampled, tag_of, unpacked
 from torchqst.io.sdks.qiskit.saved import is_saved, saved_runs
 from torchqst.io.sdks.shot_arrays import Settings, by_setting, join
-from torchqst.io.text.table import Column
+from torchqst.io.table import Column
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import estimate_confusion
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.record import indices
+from torchqst.io.schema import indices
 from torchqst.io.sdks.qiskit.circuits import REGISTER, TAG
 from torchqst.io.sdks.shot_arrays import ReducedCounts
 from torchqst.io.source import shown
-from torchqst.io.text.qiskit_keys import parse_keys
+from torchqst.io.symbols.qiskit_keys import parse_keys
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from torchqst.errors import InputError
 from torchqst.io.arrays import parse_npy
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block, registers, sampled, tag_of, unpacked
 from torchqst.io.source import check_rows, shown
-from torchqst.io.text.qiskit_keys import parse_keys
-from torchqst.io.text.table import Column
+from torchqst.io.symbols.qiskit_keys import parse_keys
+from torchqst.io.table import Column
 
 _MOST_CLBITS = 4 * limits.MAX_SITES
 # What the arrays of one result may unpack to: ten million shots of 200 qubits.

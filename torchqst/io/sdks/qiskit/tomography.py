@@ -15,13 +15,14 @@ import numpy as np
 from torchqst import validate
 from torchqst.errors import InputError, StopNotice
 from torchqst.io.calibration import Readout, as_confusion
-from torchqst.io.record import Record, Sites, indices
+from torchqst.io.record import Record, Sites
+from torchqst.io.schema import indices
 from torchqst.io.sdks.qiskit.results import calibration
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
 from torchqst.io.source import shown
-from torchqst.io.text import cells
-from torchqst.io.text.table import Column
+from torchqst.io.symbols import cells
+from torchqst.io.table import Column
 from torchqst.measurement import Counts, LocalPOVM, povms
 
 _DEFAULT_BASES = "ZXY"

@@ -1,0 +1,1 @@
+"""From a table and its schema to a record. Nothing is guessed here."""

@@ -1,1 +1,0 @@
-"""Nested documents, such as JSON files and dicts, and the search for the counts in them."""

@@ -1,0 +1,1 @@
+"""What names and cells look like, and the numbers that they stand for."""

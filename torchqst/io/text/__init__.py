@@ -1,1 +1,0 @@
-"""Text files as tables, and their cells as arrays."""
