@@ -15,7 +15,7 @@ import numpy as np
 
 from torchqst import validate
 from torchqst.analysis import remedies, verdict
-from torchqst.analysis.checks.consistency import check_counts, scatter
+from torchqst.analysis.checks.consistency import at_analysers, check_counts, hidden_drift, scatter
 from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
 from torchqst.analysis.comparison import ErrorMonitor
@@ -25,10 +25,10 @@ from torchqst.analysis.intervals.error_bars import SPLITS
 from torchqst.analysis.quantities import Observables, parse_observables
 from torchqst.analysis.target import DENSE_DIMENSION, check_target, on_chain
 from torchqst.analysis.verdict import Spoils, spoils
-from torchqst.correlations.ordering import in_order
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.io.targets import GivenTarget
 from torchqst.measurement import Counts
+from torchqst.measurement.counting.selection import in_order
 from torchqst.progress import progress_bar
 from torchqst.result import Result
 from torchqst.result.assembly import assemble
@@ -180,11 +180,13 @@ class Pipeline:
 
     def check(self, solved: Solved) -> Checked:
         started, problem, fit = time.perf_counter(), self.problem, solved.fit
-        drifts = any(notice.code == "inconsistent_settings" for notice in self.notices)
         with self._analysis_threads():
-            variance = scatter(self.data) if drifts else 1.0
+            seen = at_analysers(self.data, fit.state, problem.seed)
+            notices = [*self.notices, *hidden_drift(self.data, seen)]
+            drifts = any(notice.code == "inconsistent_settings" for notice in notices)
+            variance = scatter(seen) if drifts else 1.0
             test = goodness_of_fit(fit, problem.data, self.order, problem.seed, variance)
-            warnings = one_of_each([*self.notices, *diagnose(problem, fit, test)])
+            warnings = one_of_each([*notices, *diagnose(problem, fit, test)])
             evidence = Evidence(
                 self.data,
                 problem,
@@ -292,6 +294,6 @@ def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:
     if isinstance(order, str):
         is_given = validate.choice("order, unless a list,", order, ("given", "auto")) == "given"
         return list(range(data.n)) if is_given else remedies.first_order(data, seed)
-    if data.povm.local is None:
+    if data.povm.analysers is None:
         raise InputError(f"order cannot be changed for {data.povm.name}, which is not local.")
     return check_order(order, data.n)

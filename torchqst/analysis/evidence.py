@@ -11,7 +11,7 @@ import torch
 
 from torchqst.analysis import quantities, verdict
 from torchqst.analysis.against_target import AgainstTarget
-from torchqst.analysis.checks.consistency import drift_factor
+from torchqst.analysis.checks.consistency import at_analysers, drift_factor
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.checks.sharing import sharing
 from torchqst.analysis.direct.reduced_counts import can_reduce
@@ -59,7 +59,7 @@ class Evidence:
         """The factor by which a variance may exceed that of independent shots of one state."""
         data, factor = self.data, 1.0
         if "inconsistent_settings" in self.codes:
-            factor = drift_factor(data)
+            factor = drift_factor(at_analysers(data, self.fit.state, self.problem.seed))
         # A misfit that nothing explains may be a drift that no two settings can compare.
         is_unexplained = not self.was_restricted and "not_converged" not in self.codes
         if "poor_fit" in self.codes and is_unexplained and self.test is not None:
@@ -73,7 +73,7 @@ class Evidence:
         return (
             not {"incomplete_settings", "inconsistent_settings"}.isdisjoint(self.codes)
             or data.shots < FEWEST_SHOTS
-            or (data.povm.local is not None and may_hide_a_coherence(self.fit.state, data))
+            or (data.povm.analysers is not None and may_hide_a_coherence(self.fit.state, data))
         )
 
     @property

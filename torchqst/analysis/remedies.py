@@ -12,8 +12,9 @@ import numpy as np
 from torchqst.analysis.evidence import Evidence
 from torchqst.analysis.noisy_target import log_probabilities
 from torchqst.analysis.target import Target
-from torchqst.correlations.ordering import THOROUGH, find_order, in_order, near_sites
+from torchqst.correlations.ordering import THOROUGH, find_order, near_sites, reorderable
 from torchqst.measurement import Counts
+from torchqst.measurement.counting.selection import in_order
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Problem
 from torchqst.solvers.initialization import AutoInit, GivenInit
@@ -33,7 +34,7 @@ def first_order(data: Counts, seed: int) -> list[int]:
     The search for that takes long beside a quick fit, so it is spared where neighbours are
     correlated as in a chain. If that misleads, the fit shows it, and `another_order` follows.
     """
-    given, povm = list(range(data.n)), data.povm.local
+    given, povm = list(range(data.n)), reorderable(data)
     if povm is None or data.n <= _FEW_SITES:
         return given
     in_place = np.isin(given, near_sites(data, povm, seed))
@@ -57,7 +58,7 @@ class Remedy:
 
 def another_order(evidence: Evidence, method: MLE) -> Remedy | None:
     problem = evidence.problem
-    if (povm := problem.data.povm.local) is None:
+    if (povm := reorderable(problem.data)) is None:
         return None
     # A fit that misses nothing in its order has no need of one that is only a little better.
     if not {"better_order", "poor_fit", "bond_too_small"} & set(evidence.codes):

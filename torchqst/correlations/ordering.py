@@ -15,7 +15,7 @@ from torchqst.correlations import supports
 from torchqst.correlations.screen import Screen
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
-from torchqst.measurement.local import on_sites
+from torchqst.measurement.detectors.base import Detected
 from torchqst.randomness import stream
 
 # The nanoseconds that the screen may take: for a remark, and where an order was asked for.
@@ -160,9 +160,7 @@ def _components(n: int, links: dict[tuple[int, ...], float]) -> np.ndarray:
     return labels
 
 
-def in_order(data: Counts, order: list[int]) -> Counts:
-    """The same counts with site `order[k]` in column k."""
-    if (povm := data.povm.local) is None or order == sorted(order):
-        return data
-    moved = on_sites(povm, order, povm.choices[:, order])
-    return Counts(moved, data.outcomes[:, order], data.counts, setting=data.setting)
+def reorderable(data: Counts) -> SiteEffects | None:
+    """The local measurement by which an order may be sought, if any order would do for it."""
+    povm = data.povm
+    return None if isinstance(povm, Detected) and not povm.can_reorder else povm.analysers

@@ -20,6 +20,8 @@ from torchqst.correlations.product_test import ProductTest, is_testable
 from torchqst.correlations.screen import Screen
 from torchqst.measurement import Counts
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting.imputing import imputed
+from torchqst.measurement.detectors.base import Detected
 from torchqst.measurement.sampling import sample_local
 from torchqst.randomness import stream
 from torchqst.tensor import MPO
@@ -37,7 +39,10 @@ _TESTS_A_SITE = 16
 
 
 class Scan:
-    """Prepared once for `data`, then called with one state after another."""
+    """Prepared once for `data`, then called with one state after another.
+
+    `povm` is the analysers of `data`, whose own shots are imputed if detectors lie between.
+    """
 
     def __init__(self, data: Counts, povm: SiteEffects, seed: int) -> None:
         self.data, self.povm, self.seed = data, povm, seed
@@ -71,6 +76,9 @@ class Scan:
 
         `scatter` is the factor by which the counts vary more than shot noise would make them.
         """
+        if isinstance(detectors := self.data.povm, Detected):
+            seen = imputed(self.data, state, stream(self.seed, "imputed"))
+            return Scan(seen, self.povm, self.seed).misfits(state, scatter * detectors.scatter)
         marginals, found = Marginals(state), []
         if self.data.n <= _FEW_SITES:
             suspects = [

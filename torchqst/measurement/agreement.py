@@ -63,7 +63,7 @@ def agreement(table: np.ndarray, kind: np.ndarray) -> Agreement | None:
 
 def has_random_settings(data: Counts) -> bool:
     """Whether the settings look like a sample: many, none dominant, and not all that there are."""
-    povm, used = data.povm.local, int(np.count_nonzero(data.setting_shots))
+    povm, used = data.povm.analysers, int(np.count_nonzero(data.setting_shots))
     return (
         povm is not None
         and _MANY_SETTINGS <= used < povm.effects.shape[1] ** min(data.n, 64)

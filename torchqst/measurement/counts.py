@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 
 from torchqst.errors import InputError, Notice
 from torchqst.measurement.base import POVM
-from torchqst.measurement.merging import merge_povms
+from torchqst.measurement.merging import describing_arrays, merge_povms
 from torchqst.tensor.kernel.dispatch import transposed
 
 _MOST_SHOTS = 2**53
@@ -154,10 +154,29 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         # The rows are distinct and sorted already.
         result = object.__new__(Counts)
         result.povm, result.counts = self.povm, counts[kept]
-        result.reading, result.notices = self.reading, list(self.notices)
-        result.schema, result.letters = self.schema, self.letters
         result.setting, result.outcomes = self.setting[kept], self.outcomes.take(kept, axis=0)
-        return result
+        return result.read_as(self)
+
+    def read_as(self, *sources: Counts) -> Counts:
+        """These counts, with the account of how `sources` were read, where they came from those.
+
+        Args:
+            sources: Their readings and warnings add up. Of their schemas and letters, what they
+                all say is kept.
+
+        Returns:
+            This object.
+
+        Examples:
+            >>> data = qst.io.as_counts({"Z": {"0": 3}})
+            >>> Counts(data.povm, data.outcomes).read_as(data).reading == data.reading
+            True
+        """
+        self.reading = " + ".join(dict.fromkeys(part.reading for part in sources if part.reading))
+        self.notices = list(dict.fromkeys(notice for part in sources for notice in part.notices))
+        self.schema = _common([part.schema for part in sources])
+        self.letters = _common([part.letters for part in sources])
+        return self
 
     def merge(self, *others: Counts) -> Counts:
         """The shots of these and other counts of the same state; `a + b` is the same.
@@ -185,9 +204,7 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
             np.concatenate([part.counts for part in parts]),
             setting=np.concatenate([at[p.setting] for p, at in zip(parts, places, strict=True)]),
         )
-        merged.reading = " + ".join(dict.fromkeys(part.reading for part in parts if part.reading))
-        merged.notices = list(dict.fromkeys(notice for part in parts for notice in part.notices))
-        return merged
+        return merged.read_as(*parts)
 
     def __add__(self, other: Counts) -> Counts:  # type: ignore[override]
         return self.merge(other)
@@ -220,17 +237,27 @@ class Counts(Dataset[tuple[int, np.ndarray, int]]):
         return self.with_counts(self.counts - held), self.with_counts(held)
 
 
+def _common(mappings: list[dict[str, Any]]) -> dict[str, Any]:
+    first, *others = mappings
+    return {k: v for k, v in first.items() if all(k in o and o[k] == v for o in others)}
+
+
 def hash_data(data: Counts) -> str:
-    """SHA-256 of the counts as read, not as a file spelled them, and of their local effects."""
+    """SHA-256 of the counts as read, not as a file spelled them, their effects and detectors."""
     povm = data.povm
     digest = hashlib.sha256(f"{povm.n} {povm.d} {povm.settings} {povm.base} {len(data)}".encode())
     for array in (data.setting, data.counts):
         digest.update(np.ascontiguousarray(array, "<i8").data)
     digest.update(np.ascontiguousarray(data.outcomes, data.outcomes.dtype.newbyteorder("<")).data)
-    if (local := povm.local) is not None:
+    if (local := povm.analysers) is not None:
         digest.update(local.choices.astype(local.choices.dtype.newbyteorder("<")).tobytes())
         # The last digits of an effect differ between machines, and so does the sign of zero.
         digest.update((local.effects.round(9) + 0j).astype("<c16").tobytes())
+    arrays = {} if povm.design else describing_arrays(povm) or {}
+    if any(name.startswith("detector_") for name in arrays):
+        for array in arrays.values():
+            if array.dtype.kind != "U":
+                digest.update((array.round(9) + 0j).astype("<c16").tobytes())
     return digest.hexdigest()
 
 

@@ -35,6 +35,9 @@ def merge_povms(parts: Sequence[POVM]) -> tuple[POVM, list[np.ndarray]]:
     merged: POVM
     if len(local) == len(parts):
         merged, index = _merge_local(local)
+    elif hasattr(first, "behind") and all(_same_arrays(first, part) for part in parts):
+        analysers, index = _merge_local([part.analysers for part in parts if part.analysers])
+        merged = first.behind(analysers)
     elif len(strings) == len(parts):
         distinct, index = distinct_rows(np.concatenate(strings))
         merged = PauliParities(distinct)
@@ -71,14 +74,22 @@ def _merge_local(parts: list[SiteEffects]) -> tuple[LocalPOVM, np.ndarray]:
 
 
 def _same(a: POVM, b: POVM) -> bool:
+    if (ours := a.analysers) is None or (theirs := b.analysers) is None:
+        return _same_arrays(a, b)
+    is_alike = np.array_equal(ours.effects, theirs.effects)
+    return is_alike and np.array_equal(ours.choices, theirs.choices) and _same_arrays(a, b)
+
+
+def _same_arrays(a: POVM, b: POVM) -> bool:
     ours, theirs = describing_arrays(a), describing_arrays(b)
     if ours is None or theirs is None:
         return a is b
-    return all(np.array_equal(array, theirs.get(name, ())) for name, array in ours.items())
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[k], theirs[k]) for k in ours)
 
 
 def _unlike(a: POVM, b: POVM) -> InputError:
-    advice = " Read their files in one call." if isinstance(a, Projectors) else ""
+    has_detectors = any(one.analysers is not one.local for one in (a, b))
+    advice = " Read their files in one call." if has_detectors or isinstance(a, Projectors) else ""
     return InputError(
         f"counts of different measurements cannot be merged: {a.name} on {a.n} sites with "
         f"{a.base} outcomes, and {b.name} on {b.n} with {b.base}.{advice}"

@@ -79,9 +79,13 @@ def simulate(
             raise InputError(f"shots must be one number, or {povm.settings} counts, one a setting.")
         total = validate.integer("shots", sum(per_setting.tolist()), maximum=most)
     if listed and total >= max(_MANY_SHOTS, _SHOTS_AN_OUTCOME * outcomes):
-        return _multinomial(state, povm, per_setting.astype(np.int64), rng)
-    setting = np.repeat(np.arange(povm.settings), per_setting)
-    return Counts(povm, povm.sample(state, setting, rng), setting=setting)
+        data = _multinomial(state, povm, per_setting.astype(np.int64), rng)
+    else:
+        setting = np.repeat(np.arange(povm.settings), per_setting)
+        data = Counts(povm, povm.sample(state, setting, rng), setting=setting)
+    # No convention is in doubt here.
+    data.letters = {axis: axis for axis in povms.PAULI_LABELS if povm.d == 2}
+    return data
 
 
 def _multinomial(state: MPO, povm: POVM, shots: np.ndarray, rng: np.random.Generator) -> Counts:

@@ -15,10 +15,10 @@ from torchqst.analysis.evidence import Evidence
 from torchqst.analysis.intervals.error_bars import SPLITS
 from torchqst.analysis.intervals.estimate import Estimate
 from torchqst.analysis.target import on_chain
-from torchqst.correlations.ordering import in_order
 from torchqst.errors import InputError, Notice
 from torchqst.io.targets import GivenTarget, read_target
 from torchqst.measurement import Counts
+from torchqst.measurement.counting.selection import in_order
 from torchqst.result import matching
 from torchqst.result.files import COUNTS, PURE_STATE, STATE, SUMMARY, TARGET
 from torchqst.result.value import Result
@@ -36,6 +36,8 @@ class _Missing:
     shots: int
     description: str
     reading: str
+    schema: dict[str, Any]
+    letters: dict[str, str]
     reason: str
 
     def __repr__(self) -> str:
@@ -107,13 +109,15 @@ def restore(
     state = read_state(directory, summary)
     with as_written(directory / SUMMARY):
         if isinstance(data, str):
-            missing = _Missing(summary["shots"], summary["data"], summary.get("reading", ""), data)
-            data = cast(Counts, missing)
+            read = summary.get("reading", ""), summary.get("schema", {}), summary.get("letters", {})
+            data = cast(Counts, _Missing(summary["shots"], summary["data"], *read, data))
         elif (data.n, data.d, data.shots) != (state.n, state.d, summary["shots"]):
             raise InputError(f"{directory} was fitted to {summary['data']}, not to {data}.")
         else:
             data = data.with_counts(data.counts)
             data.reading = summary.get("reading", "")
+            data.schema = dict(summary.get("schema", data.schema))
+            data.letters = dict(summary.get("letters", data.letters))
         result = _values(directory, summary, state, data)
         repr(result)  # so that a value of the wrong kind is found here
         return replace(result, _evidence=_evidence(result, summary, target))

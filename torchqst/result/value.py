@@ -277,6 +277,8 @@ class Result:
             "shots": self.data.shots,
             "data": repr(self.data),
             "reading": self.data.reading,
+            "schema": self.data.schema,
+            "letters": self.data.letters,
             "solver": self.solver,
             "order": self.order,
             "started_from_target": self.started_from_target,

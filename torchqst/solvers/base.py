@@ -90,7 +90,8 @@ class Fit:
 
 def kernel_threads(data: Counts, device: torch.device) -> AbstractContextManager[None]:
     """Gives torch's threads to the compiled kernel, if that serves these counts."""
-    return own_threads() if device.type == "cpu" and data.povm.local is not None else nullcontext()
+    is_served = device.type == "cpu" and data.povm.analysers is not None
+    return own_threads() if is_served else nullcontext()
 
 
 class Stage(ABC):

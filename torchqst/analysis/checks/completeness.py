@@ -8,6 +8,8 @@ from torchqst.analysis.direct.local import operator_name
 from torchqst.analysis.direct.reduced_counts import ReducedCounts, window_width
 from torchqst.errors import Notice, listed
 from torchqst.measurement import Counts
+from torchqst.measurement.coarse import Projectors
+from torchqst.measurement.detectors.base import Detected
 
 
 def incomplete_settings(data: Counts, order: list[int] | None = None) -> Notice | None:
@@ -15,11 +17,14 @@ def incomplete_settings(data: Counts, order: list[int] | None = None) -> Notice 
 
     No list of settings is complete on a long chain, and a fit of small bond does not need that.
     """
+    if isinstance(data.povm, Projectors):
+        return data.povm.incomplete
+    povm = data.povm.analysers if isinstance(data.povm, Detected) else data.povm
     widest = window_width(data, 4 if data.n == 4 else 3)
     # Only the settings matter, so one row of each will do.
     used = np.flatnonzero(data.setting_shots)
     outcomes = np.zeros((len(used), data.povm.width), np.uint8)
-    design = Counts(data.povm, outcomes, data.setting_shots[used], setting=used)
+    design = Counts(povm, outcomes, data.setting_shots[used], setting=used)
 
     def unmeasured(width: int) -> Iterator[str]:
         for start in range(data.n - width + 1):

@@ -20,7 +20,12 @@ from torchqst.measurement.agreement import (
     windows,
 )
 from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting.imputing import imputed
+from torchqst.measurement.counting.selection import in_order
+from torchqst.measurement.detectors.base import Detected
 from torchqst.measurement.readout import READOUT_MARK
+from torchqst.randomness import stream
+from torchqst.tensor import MPO
 
 #: The chance that sound counts fail one of these checks anywhere along the chain.
 FALSE_ALARMS = 0.001
@@ -62,15 +67,36 @@ class _Finding:
     setting: int | None
 
 
-def inconsistent_settings(data: Counts) -> Notice | None:
-    """Whether settings that measure the same few sites in the same bases disagree about them."""
-    povm = data.povm.local
+def at_analysers(data: Counts, state: MPO, seed: int) -> Counts:
+    """`data` as they were before any background or correlated readout, imputed from a fit."""
+    if not isinstance(data.povm, Detected):
+        return data
+    seen = imputed(in_order(data, state.order), state, stream(seed, "imputed"))
+    return in_order(seen, np.argsort(state.order).tolist())
+
+
+def hidden_drift(data: Counts, seen: Counts) -> list[Notice]:
+    """`inconsistent_settings` of `seen`, which are `data` at their analysers, if that is news."""
+    if not isinstance(data.povm, Detected):
+        return []
+    return list(filter(None, [inconsistent_settings(seen, data.povm.scatter)]))
+
+
+def inconsistent_settings(data: Counts, noise: float = 1.0) -> Notice | None:
+    """Whether settings that measure the same few sites in the same bases disagree about them.
+
+    `noise` multiplies the variance of shot noise.
+    """
+    povm = data.povm.analysers
     if povm is None or povm.settings == 1:
         return None
-    if not (failed := _disagreements(data, povm, data.outcomes)):
+    if not (failed := _disagreements(data, povm, data.outcomes, noise)):
         return None
-    reversed_excess = _excess(_disagreements(data, povm, data.outcomes[:, ::-1]))
+    reversed_excess = _excess(_disagreements(data, povm, data.outcomes[:, ::-1], noise))
     is_reversed = reversed_excess <= _MENDED * _excess(failed)
+    # Detectors make raw counts differ between settings too, but never as reversed keys do.
+    if not is_reversed and data.povm.local is None:
+        return None
     narrowest = min(found.window.stop - found.window.start for found in failed)
     failed = [found for found in failed if found.window.stop - found.window.start == narrowest]
     worst = max(failed, key=lambda found: (found.setting is not None, found.test.chi_square))
@@ -136,13 +162,17 @@ def _name(povm: SiteEffects, setting: int) -> str:
     return "".join(povm.labels[choice] for choice in povm.choices[setting])
 
 
-def _disagreements(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> list[_Finding]:
-    found = _findings(data, povm, outcomes)
+def _disagreements(
+    data: Counts, povm: SiteEffects, outcomes: np.ndarray, noise: float
+) -> list[_Finding]:
+    found = _findings(data, povm, outcomes, noise)
     return [one for one in found if one.test.p_value * len(found) < FALSE_ALARMS]
 
 
-def _findings(data: Counts, povm: SiteEffects, outcomes: np.ndarray) -> list[_Finding]:
-    found, weights = [], data.counts.astype(float)
+def _findings(
+    data: Counts, povm: SiteEffects, outcomes: np.ndarray, noise: float = 1.0
+) -> list[_Finding]:
+    found, weights = [], data.counts / noise
     for window in windows(povm.n, povm.base, len(data), povm.settings):
         kind = joint_bases(povm.choices[:, window])
         if np.bincount(kind).max() == 1:

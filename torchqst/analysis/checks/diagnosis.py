@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from torchqst.analysis.checks.completeness import incomplete_settings
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.checks.positivity import not_positive
-from torchqst.correlations.ordering import QUICK, find_order
+from torchqst.correlations.ordering import QUICK, find_order, reorderable
 from torchqst.errors import Notice, site_list
 from torchqst.solvers.base import Fit, Problem
 
@@ -30,13 +30,13 @@ def diagnose(problem: Problem, fit: Fit, test: GoodnessOfFit | None) -> Iterator
 def one_of_each(found: Iterable[Notice | None]) -> list[Notice]:
     """The warnings, with the messages of one code joined."""
     messages: dict[str, list[str]] = {}
-    for notice in filter(None, found):
+    for notice in dict.fromkeys(filter(None, found)):
         messages.setdefault(notice.code, []).append(notice.message)
     return [Notice(code, " ".join(parts)) for code, parts in messages.items()]
 
 
 def better_order(problem: Problem, order: list[int]) -> Notice | None:
-    if (povm := problem.data.povm.local) is None:
+    if (povm := reorderable(problem.data)) is None:
         return None
     found = find_order(problem.data, povm, problem.seed, QUICK)
     if not found.is_much_better:

@@ -11,9 +11,14 @@ from torchqst.correlations.marginals import Marginals
 from torchqst.correlations.scan import FALSE_ALARMS, Scan
 from torchqst.errors import listed, site_list
 from torchqst.measurement import Counts
+from torchqst.measurement.coarse import Projectors
+from torchqst.measurement.detectors.base import Detected
 from torchqst.solvers.base import Fit
+from torchqst.tensor import MPO
 
 _MOST_LISTED = 50
+# Added to each expected count, so that a dark projector cannot fail the test alone.
+_SPARE_COUNTS = 2
 
 
 @dataclass(frozen=True)
@@ -64,16 +69,21 @@ class GoodnessOfFit:
 def goodness_of_fit(
     fit: Fit, data: Counts, order: list[int], seed: int, scatter: float = 1.0
 ) -> GoodnessOfFit | None:
-    """None for a measurement that is not local. `order` names the chain's sites.
+    """None for a measurement that has no such test. `order` names the chain's sites.
 
     `scatter` multiplies the variance of shot noise, since no one state fits settings that differ.
     """
     state, tested = fit.validation or (fit.state, data)
-    width = window_width(tested)
-    if not width or (povm := data.povm.local) is None:
-        return None
     # The fit has an error of its own: at most that of a direct estimate from the shots it saw.
     inflation = data.shots / (data.shots - tested.shots) if fit.validation else 1.0
+    # With no more projectors than a state has parameters, no count can contradict the others.
+    if isinstance(data.povm, Projectors) and data.povm.base > data.d ** (2 * data.n):
+        return _of_projectors(data.povm, state, tested, inflation, fit.validation is not None)
+    width = window_width(tested)
+    if not width or (povm := data.povm.analysers) is None:
+        return None
+    if isinstance(data.povm, Detected):
+        inflation *= data.povm.scatter
     marginals = Marginals(state)
     misfits = [
         ReducedCounts(tested, range(start, start + width)).misfit(marginals.window(start, width))
@@ -104,4 +114,18 @@ def goodness_of_fit(
         failed.tolist(),
         fit.clean_supports or scan.size,
         missed,
+    )
+
+
+def _of_projectors(
+    povm: Projectors, state: MPO, tested: Counts, inflation: float, held_out: bool
+) -> GoodnessOfFit:
+    """Pearson's test on all of them, as one window."""
+    expected = tested.shots * povm.probabilities(state)
+    seen = np.bincount(tested.outcomes[:, 0], tested.counts, povm.base)
+    statistic = float(((seen - expected) ** 2 / (expected + _SPARE_COUNTS)).sum()) / inflation
+    p_value = float(chdtrc(povm.base - 1, statistic))
+    failed = [0] if p_value < FALSE_ALARMS else []
+    return GoodnessOfFit(
+        povm.n, held_out, tested.shots, [statistic], [povm.base - 1], [p_value], failed
     )

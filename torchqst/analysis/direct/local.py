@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.analysis.direct.reduced_counts import ReducedCounts, can_reduce, window_width
+from torchqst.analysis.direct.reduced_counts import ReducedCounts, reduced, window_width
 from torchqst.correlations.marginals import Marginals
 from torchqst.errors import site_list
 from torchqst.measurement import Counts
@@ -47,14 +47,15 @@ def direct_expectation(
 
 def _of_sum(data: Counts, operator: PauliSum) -> tuple[float, np.ndarray, float] | None:
     """As `_from_matching_shots`."""
-    if (povm := data.povm.local) is None:
+    if data.povm.analysers is None:
         return None
+    povm = data.povm.local
     value, influence, heaviest = 0.0, np.zeros(len(data)), 0.0
     for string, coefficient in operator.terms.items():
         if not string or not coefficient:
             value += coefficient
             continue
-        found = _from_matching_shots(data, povm, string) or _from_block(data, string)
+        found = (povm and _from_matching_shots(data, povm, string)) or _from_block(data, string)
         if found is None or not found[2] <= _HEAVIEST_SHOT:
             return None
         value += coefficient * found[0]
@@ -65,7 +66,7 @@ def _of_sum(data: Counts, operator: PauliSum) -> tuple[float, np.ndarray, float]
 
 def direct_purity(data: Counts, sites: list[int]) -> Direct | None:
     """The unbiased estimate for a few sites, or None if the settings are not complete on them."""
-    block = ReducedCounts(data, sites) if can_reduce(data, len(sites)) else None
+    block = reduced(data, sites)
     return None if block is None or block.missing else Direct(*block.purity())
 
 
@@ -102,13 +103,13 @@ def _from_matching_shots(
 
 def _from_block(data: Counts, string: PauliString) -> tuple[float, np.ndarray, float] | None:
     """The same from all settings together, where none measures the string by itself."""
-    if not can_reduce(data, len(string)):
-        return None
     sites, letters = zip(*string, strict=True)
-    block, index = ReducedCounts(data, sites), int(np.ravel_multi_index(letters, [4] * len(sites)))
+    if (block := reduced(data, sites)) is None:
+        return None
+    index = int(np.ravel_multi_index(letters, [4] * len(sites)))
     if not block.measured[index]:
         return None
-    influence = block.influence(index).ravel()[block.cell]
+    influence = block.influence(index)
     return float(block.estimate[index]), influence, float(abs(influence).max())
 
 

@@ -59,7 +59,7 @@ def find_uncertainty(
     )
     if (
         failed
-        and (povm := data.povm.local) is not None
+        and (povm := data.povm.analysers) is not None
         and Scan(data, povm, problem.seed).misfits(refits.state(refits.centre))
     ):
         return none

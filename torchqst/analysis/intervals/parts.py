@@ -4,7 +4,7 @@ import numpy as np
 
 from torchqst.measurement import Counts
 from torchqst.measurement.agreement import has_random_settings
-from torchqst.measurement.readout import recalibrated
+from torchqst.measurement.readout import is_estimated, recalibrated
 
 # One split into m parts gives m - 1 degrees of freedom at the cost of one fit. But each part needs
 # this many shots for each parameter of a site, and of random settings this many.
@@ -19,7 +19,7 @@ def plan_splits(data: Counts, freedom: int, wanted: int) -> tuple[int, int]:
     most = min(_MOST_PARTS, data.shots * data.n // (_SHOTS_A_PARAMETER * freedom))
     if has_random_settings(data):
         most = min(most, int(np.count_nonzero(data.setting_shots)) // _SETTINGS_A_PART)
-    if data.povm.local is not None and data.povm.local.calibration is not None:
+    if is_estimated(data.povm):
         most = min(most, _MOST_CALIBRATED_PARTS)
     splits = -(-wanted // max(1, most - 1))
     return splits, 1 + -(-wanted // splits)

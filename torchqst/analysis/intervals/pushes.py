@@ -37,7 +37,7 @@ _LEAST_CAT = 0.015
 
 def longest_coherence(data: Counts) -> int:
     """The most sites of a cat state whose phase these shots show, in locally complete settings."""
-    if (povm := data.povm.local) is None:
+    if (povm := data.povm.analysers) is None:
         return 0
     used, samples = int(np.count_nonzero(data.setting_shots)), data.shots / _SHOTS_A_COHERENCE
     most = data.n

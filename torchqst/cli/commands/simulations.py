@@ -57,7 +57,7 @@ def _simulate(config: Config, povm_name: str) -> str:
     arguments = [f"data.path={out}"]
     if is_table:
         written = Counts(ideal, data.outcomes, data.counts, setting=data.setting)
-        arguments += _measurement_arguments(config, povm, povm_name)
+        arguments += _measurement_arguments(config, ideal, povm_name)
     contents = {out: measurement_bytes(out, written)}
     if state_out is not None:
         contents[str(state_out)] = state_bytes(str(state_out), state)

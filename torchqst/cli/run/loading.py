@@ -16,11 +16,11 @@ from torchqst.cli.hydra.paths import CONF
 from torchqst.cli.run.directory import RECORD
 from torchqst.cli.run.provenance import hash_input
 from torchqst.cli.run.record import Record
-from torchqst.correlations.ordering import in_order
 from torchqst.errors import InputError
 from torchqst.io.atomic import finish_commit
 from torchqst.io.source import FilePath, decode, naming, read_bytes
 from torchqst.measurement import Counts
+from torchqst.measurement.counting.selection import in_order
 from torchqst.measurement.counts import hash_data
 from torchqst.result import Result
 from torchqst.result.files import COUNTS, SUMMARY, read_summary

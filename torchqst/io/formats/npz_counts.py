@@ -17,16 +17,14 @@ from torchqst.io.source import check_rows, option, shown
 from torchqst.io.text import cells, words
 from torchqst.io.text.table import Column, Table
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.base import Calibration, SiteEffects
-from torchqst.measurement.coarse import PauliParities, Projectors
+from torchqst.measurement.base import SiteEffects
+from torchqst.measurement.counting.stored import ARRAYS, stored_measurement
 from torchqst.measurement.designs.named import from_arrays
 from torchqst.measurement.merging import describing_arrays
-from torchqst.measurement.readout import check_confusion
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
-_PARTS = ("choices", "name", "labels", "parities", "projectors", "exposures")
-_READOUT = ("readout_confusion", "readout_shots")
+_PARTS = ("choices", "name", "labels", *ARRAYS)
 _MOST_UNITARY_ENTRIES = 2**24
 
 
@@ -79,7 +77,7 @@ def _specified(archive: Archive, options: Options) -> Record:
     columns = {} if "global_kind" in archive else _further(archive, len(outcomes))
     counts = _counts(archive, columns, outcomes, setting, options, notes)
     if povm is not None and povm.settings > 1 and setting is None:
-        if povm.settings != len(outcomes) or "bases" not in archive:
+        if povm.settings != len(outcomes) or "bases" not in archive or povm.local is None:
             archive.need("setting")
         assert povm.local is not None
         record = Record.pauli(povm.local.choices, outcomes, counts)
@@ -89,7 +87,7 @@ def _specified(archive: Archive, options: Options) -> Record:
 
 def _further(archive: Archive, rows: int) -> dict[str, np.ndarray]:
     """The other arrays that have one entry a row."""
-    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS + _READOUT]
+    others = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS]
     return {name: archive[name] for name in others if archive.plain_shape(name) == (rows,)}
 
 
@@ -188,28 +186,7 @@ def _all_outcomes(archive: Mapping[str, np.ndarray], name: str) -> dict[str, Col
 def _measurement(archive: Archive, n: int) -> POVM | None:
     if "global_kind" in archive:
         return from_arrays(archive)
-    if "parities" in archive:
-        return PauliParities(archive["parities"])
-    if "projectors" in archive:
-        return Projectors(archive["projectors"], archive.need("exposures"))
-    povm = _local(archive, n)
-    return _calibrated(povm, archive) if povm and "readout_confusion" in archive else povm
-
-
-def _calibrated(povm: LocalPOVM, archive: Archive) -> LocalPOVM:
-    """With the readout calibration that is part of its effects, whose noise the error bars need."""
-    confusion, shots = check_confusion(archive["readout_confusion"]), archive.need("readout_shots")
-    shape = (povm.n, povm.base, povm.base)
-    is_shots = shots.dtype.kind in "iuf" and shots.shape == shape[:2]
-    if confusion.shape != shape or not is_shots or not ((shots > 0) & (shots < np.inf)).all():
-        raise InputError(
-            f"'readout_confusion' must have shape {shape}, and 'readout_shots' must be positive "
-            f"numbers of shape {shape[:2]}."
-        )
-    calibration = Calibration(confusion, shots)
-    return LocalPOVM(
-        povm.effects, povm.choices, name=povm.name, labels=povm.labels, calibration=calibration
-    )
+    return stored_measurement(archive, _local(archive, n))
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:
@@ -267,13 +244,11 @@ def _agree(a: LocalPOVM, b: LocalPOVM) -> bool:
 
 def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
-    if data.povm.local is not None:
-        arrays |= _describe(data.povm.local)
-        if (calibration := data.povm.local.calibration) is not None:
-            arrays["readout_confusion"], arrays["readout_shots"] = calibration
-    elif (described := describing_arrays(data.povm)) is not None:
+    if (local := data.povm.analysers) is not None:
+        arrays |= _describe(local) | (local.calibration.to_arrays() if local.calibration else {})
+    if (described := describing_arrays(data.povm)) is not None:
         arrays |= described
-    else:
+    elif data.povm.local is None:
         raise InputError(f"no format can describe this measurement, {data.povm.name}.")
     if "effects" not in arrays or data.povm.settings > 1:
         arrays["setting"] = data.setting

@@ -82,7 +82,7 @@ def counted(
         )
     plain = Counts(povm, outcomes, counts, setting=setting)
     rows = _add_up(povm, setting, outcomes, counts, exposure, background)
-    possible = analysers.effects.any((3, 4))
+    possible = np.asarray(analysers.effects.any((3, 4)))
     sites = np.arange(povm.n)
     is_real = possible[sites, analysers.choices[rows.setting], rows.outcomes].all(1)
     if (rows.counts + rows.background)[~is_real].any():
@@ -108,7 +108,7 @@ def counted(
     if not isinstance(local := povm.local, LocalPOVM):
         raise InputError(
             f"a background or unequal exposures cannot be modelled together with {povm.name}. "
-            "Leave out the calibration, or those columns."
+            "If one of the two is negligible, leave it out."
         )
     _refuse_excess(rows)
     return _with_background(local, rows, times, absent) if is_whole else _one_by_one(local, rows)
@@ -185,8 +185,8 @@ def _with_background(
     if povm.settings * povm.base**povm.n > MOST_CELLS:
         raise InputError(
             f"a background is modelled for up to {MOST_CELLS:,} outcomes in all settings together, "
-            f"but there are {povm.settings:,} settings of {povm.base}^{povm.n}. Give fewer settings "
-            "or sites."
+            f"but there are {povm.settings:,} settings of {povm.base}^{povm.n}. Give fewer "
+            "settings or sites."
         )
     listed = np.bincount(rows.setting, minlength=povm.settings)
     means = np.bincount(rows.setting, rows.background, povm.settings) / listed.clip(1)
@@ -199,7 +199,7 @@ def _with_background(
             f"between the others to say what theirs is. {_LIST_ZEROS}"
         )
     table = means[:, None]
-    for possible, choices in zip(povm.effects.any((3, 4)), povm.choices.T, strict=True):
+    for possible, choices in zip(np.asarray(povm.effects.any((3, 4))), povm.choices.T, strict=True):
         table = (table[:, :, None] * possible[choices, None]).reshape(povm.settings, -1)
     if is_counted(rows.background):
         table = np.diff(table.cumsum().round(), prepend=0).reshape(table.shape)

@@ -67,7 +67,7 @@ class Background(Detected):
         #: The chance that a count is signal (settings,), and that it is background in each outcome.
         self.signal = signal / (signal + noise)
         self.noise = self.background / (signal + noise)[:, None]
-        # An error in b moves imputed signal S by S/(S + b) times as much: a variance of at most S/4.
+        # An error in b moves a signal S by S/(S + b) times as much: a variance of at most S/4.
         self.scatter = 1.25 if self.is_counted else 1.0
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -33,6 +33,8 @@ class Detected(POVM):
     scatter = 1.0
     #: Whether Λ stays the same channel in any order of the sites.
     can_reorder = False
+    #: Whether Λ rests on counts, whose shot noise belongs in the error bars.
+    is_estimated = True
 
     def __init__(self, analysers: LocalPOVM, name: str) -> None:
         self._analysers, self.name = analysers, name

@@ -73,8 +73,8 @@ class Fitter:
 
     @cached_property
     def _scan(self) -> Scan | None:
-        data = self.fitted.data
-        return None if data.povm.local is None else Scan(data, data.povm.local, self.problem.seed)
+        data, povm = self.fitted.data, self.fitted.data.povm.analysers
+        return None if povm is None else Scan(data, povm, self.problem.seed)
 
     def misfits(self, fit: LikelihoodFit) -> list[Misfit]:
         """The correlations of the fitted shots that `fit` misses."""

@@ -15,11 +15,12 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from torchqst.analysis.direct.estimate import Findings, add_up, within
 from torchqst.measurement import Counts
 from torchqst.measurement.base import Design, SiteEffects
+from torchqst.measurement.detectors.base import Detected, as_index
 from torchqst.tensor import PurifiedMPO, trains
 from torchqst.tensor.basis import gell_mann
 
 LARGEST_DIMENSION = 256
-_MOST_ENTRIES = 2**25
+_MOST_ENTRIES, _CHUNK_ENTRIES = 2**25, 2**22
 # Multiplications for tuning the weights and for solving. Effects that are many enough to be
 # complete get more: they are sure of an answer.
 _TUNING, _SOLVING, _SOLVING_COMPLETE = 1e9, 2e9, 5e10
@@ -69,9 +70,22 @@ def dense_fidelity(data: Counts, target: PurifiedMPO) -> Findings:
     shares = g / shots
     spans = shares.max(1, where=possible, initial=-np.inf)
     spans -= shares.min(1, where=possible, initial=np.inf)
-    outcome = np.ravel_multi_index(tuple(data.outcomes.T), [data.povm.base] * data.povm.width)
-    estimate = add_up(data, shares[np.searchsorted(used, data.setting), outcome], spans.max())
-    return within(estimate, residual[0], residual[-1])
+    of_rows, gain = _of_rows(data, shares, np.searchsorted(used, data.setting))
+    return within(add_up(data, of_rows, gain * spans.max()), residual[0], residual[-1])
+
+
+def _of_rows(data: Counts, table: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each row's entry of `table[place]`, and the most by which detectors widen their range."""
+    if not isinstance(povm := data.povm, Detected):
+        return table[place, as_index(data.outcomes, povm.base)], 1.0
+    found, gain, step = [], 1.0, _CHUNK_ENTRIES // table.shape[1] + 1
+    for start in range(0, len(data), step):
+        part = slice(start, start + step)
+        shares = povm.corrected(data.setting[part], data.outcomes[part], range(data.n))
+        shares /= shares.sum(1, keepdims=True)
+        found.append(np.vecdot(shares, table[place[part]]))
+        gain = max(gain, float(abs(shares).sum(1).max()))
+    return np.concatenate(found), gain
 
 
 def _shortest(
@@ -91,7 +105,7 @@ def _shortest(
 
 def _effects(data: Counts, used: np.ndarray) -> tuple[_Effects, int, int] | None:
     """The effects, and the steps of solving and of tuning that they are cheap enough for."""
-    local, design, size = data.povm.local, data.povm.design, data.d ** (2 * data.n)
+    local, design, size = data.povm.analysers, data.povm.design, data.d ** (2 * data.n)
     if local is not None:
         entries, work = _Halves.cost(local, used)
         complete = len(used) * (local.base - 1) ** data.n >= (data.d**2 - 1) ** data.n
