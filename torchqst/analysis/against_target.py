@@ -5,7 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from torchqst.analysis import verdict
-from torchqst.analysis.checks.target import other_convention, target_fits_better
+from torchqst.analysis.checks.conventions import other_convention
+from torchqst.analysis.checks.target import target_fits_better
 from torchqst.analysis.comparison import Comparison, compare
 from torchqst.analysis.direct.fidelity import DirectFidelity
 from torchqst.analysis.intervals.estimate import Estimate
@@ -43,7 +44,8 @@ class AgainstTarget:
         given, data = given.mapped(lambda state: state.to(problem.device)), problem.data
         target = Target(given.state)
         comparison = compare(fit.state, target, data, positive=fit.purification is not None)
-        fitted, convention = comparison.fitted_fidelity, other_convention(fit.state, given)
+        fitted = comparison.fitted_fidelity
+        convention = other_convention(fit.state, given, data, problem.seed)
         direct = None if convention else find_direct(data, target, inflation)
         rival = None if convention else find_rival(fit, data, target, fitted, problem.seed)
         value, error = (direct.value, direct.standard_error) if direct else (None, None)
