@@ -19,18 +19,16 @@ from torchqst.io.symbols import cells, words
 from torchqst.io.table import Column, Table
 from torchqst.io.tables.nested import read_nested
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.base import Calibration, SiteEffects
-from torchqst.measurement.coarse import PauliParities, Projectors
+from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.counting.paulis import is_ideal_pauli
+from torchqst.measurement.counting.stored import ARRAYS, stored_measurement
 from torchqst.measurement.counts import whole_rows
 from torchqst.measurement.designs.named import from_arrays
 from torchqst.measurement.merging import describing_arrays
-from torchqst.measurement.readout import check_confusion
 
 _DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
-_PARTS = ("choices", "name", "labels", "parities", "projectors", "exposures")
-_READOUT = ("readout_confusion", "readout_shots")
+_PARTS = ("choices", "name", "labels", *ARRAYS)
 _MOST_UNITARY_ENTRIES = 2**24
 
 
@@ -81,7 +79,7 @@ def _specified(archive: Archive, options: Schema) -> Record:
     if povm is not None and len(shape) == 3 and povm.settings != shape[0]:
         raise InputError(f"'outcomes' has shape {shape}, but there are {povm.settings} settings.")
     if povm is not None and povm.settings > 1 and setting is None:
-        if povm.settings != len(outcomes) or "bases" not in archive:
+        if povm.settings != len(outcomes) or "bases" not in archive or povm.local is None:
             archive.need("setting")
         assert povm.local is not None
         record, notes = Record.pauli(povm.local.choices, outcomes), [*notes, "one basis a row"]
@@ -92,7 +90,7 @@ def _specified(archive: Archive, options: Schema) -> Record:
 
 def _with_further(record: Record, archive: Archive, said: Schema) -> Record:
     """The other arrays that have one entry a row are columns, as those of a table are."""
-    names = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS + _READOUT]
+    names = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS]
     names = [name for name in names if archive.plain_shape(name) == record.outcomes.shape[:1]]
     if not names:
         return record
@@ -164,28 +162,7 @@ def _as_table(archive: Archive, options: Schema) -> Table:
 def _measurement(archive: Archive, n: int) -> POVM | None:
     if "global_kind" in archive:
         return from_arrays(archive)
-    if "parities" in archive:
-        return PauliParities(archive["parities"])
-    if "projectors" in archive:
-        return Projectors(archive["projectors"], archive.need("exposures"))
-    povm = _local(archive, n)
-    return _calibrated(povm, archive) if povm and "readout_confusion" in archive else povm
-
-
-def _calibrated(povm: LocalPOVM, archive: Archive) -> LocalPOVM:
-    """With the readout calibration that is part of its effects, whose noise the error bars need."""
-    confusion, shots = check_confusion(archive["readout_confusion"]), archive.need("readout_shots")
-    shape = (povm.n, povm.base, povm.base)
-    is_shots = shots.dtype.kind in "iuf" and shots.shape == shape[:2]
-    if confusion.shape != shape or not is_shots or not ((shots > 0) & (shots < np.inf)).all():
-        raise InputError(
-            f"'readout_confusion' must have shape {shape}, and 'readout_shots' must be positive "
-            f"numbers of shape {shape[:2]}."
-        )
-    calibration = Calibration(confusion, shots)
-    return LocalPOVM(
-        povm.effects, povm.choices, name=povm.name, labels=povm.labels, calibration=calibration
-    )
+    return stored_measurement(archive, _local(archive, n))
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:
@@ -243,13 +220,11 @@ def _agree(a: LocalPOVM, b: LocalPOVM) -> bool:
 
 def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
-    if data.povm.local is not None:
-        arrays |= _describe(data.povm.local)
-        if (calibration := data.povm.local.calibration) is not None:
-            arrays["readout_confusion"], arrays["readout_shots"] = calibration
-    elif (described := describing_arrays(data.povm)) is not None:
+    if (local := data.povm.analysers) is not None:
+        arrays |= _describe(local) | (local.calibration.to_arrays() if local.calibration else {})
+    if (described := describing_arrays(data.povm)) is not None:
         arrays |= described
-    else:
+    elif data.povm.local is None:
         raise InputError(f"no format can describe this measurement, {data.povm.name}.")
     if "effects" not in arrays or data.povm.settings > 1:
         arrays["setting"] = data.setting
