@@ -19,7 +19,7 @@ from torchqst.io.symbols.letters import Letters
 from torchqst.io.table import Column, Place, row_number, stack, together
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
 from torchqst.measurement.base import SiteEffects
-from torchqst.measurement.counting import counted
+from torchqst.measurement.counting import counted, select_sites
 from torchqst.measurement.counting.paulis import (
     SIGNED,
     is_ideal_pauli,
@@ -130,7 +130,7 @@ class Record:
             data = Counts(measured, outcomes, self.counts, setting=setting)
         notes, notices = [*notes, *filter(None, [data.reading])], [*self.notices, *data.notices]
         if chosen is not None:
-            data = _select(data, chosen)
+            data = select_sites(data, chosen)
             notes.append(f"its sites {listed(list(map(str, chosen)), 8)}")
         data.reading, data.notices = "; ".join(notes), [*notices, *filter(None, [doubt])]
         data.per_setting = {
@@ -175,8 +175,9 @@ class Record:
         columns = {name: column for name, column in columns.items() if len(column.values) > 1}
         if not columns or any(notice.code == "pooled_rows" for notice in self.notices):
             return None
-        if sites is not None:
-            povm, merged = _on_sites(povm, sites)
+        if sites is not None and povm.local is not None:
+            choices, merged = distinct_rows(povm.local.choices[:, sites])
+            povm = on_sites(povm.local, sites, choices)
             setting, outcomes = merged[setting], outcomes[:, sites]
         counts = None if self.counts is None else whole_counts(self.counts, len(outcomes))
         return Rows(povm, setting.astype(int), outcomes, counts, self.only_listed, said).doubt(
@@ -272,9 +273,8 @@ class Record:
                 f"{counts.sum():,.0f} shots leaked out of the qubit's levels, drop them with "
                 f"{option('leaked', 'drop')}. For SIC data, drop the bases and pass povm=local_sic."
             )
-        rule += f" For levels counted from 1, pass {option('letters', {'1': 0, '2': 1})}." * (
-            top == 2 and not (self.outcomes == 0).any()
-        )
+        if top == povm.base == 2 and self.outcomes.all():
+            rule = f"qubits have 0 and 1. If 1 is |0⟩, pass {option('letters', {'1': 0, '2': 1})}."
         raise InputError(f"{self.place(row)}: outcome {shown(cell)} contains {top}, but {rule}")
 
 
@@ -354,16 +354,3 @@ def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
         f"it states its own measurement ({own.name} on {own.n} sites), but povm gives {found} on "
         f"{given.n}. Leave povm out."
     )
-
-
-def _on_sites(povm: POVM, sites: list[int]) -> tuple[LocalPOVM, np.ndarray]:
-    """The measurement of some sites, and where the settings stand in it."""
-    if (local := povm.local) is None:
-        raise InputError(f"sites cannot be chosen from {povm.name}, which measures them jointly.")
-    choices, merged = distinct_rows(local.choices[:, sites])
-    return on_sites(local, sites, choices), merged
-
-
-def _select(data: Counts, sites: list[int]) -> Counts:
-    chosen, merged = _on_sites(data.povm, sites)
-    return Counts(chosen, data.outcomes[:, sites], data.counts, setting=merged[data.setting])

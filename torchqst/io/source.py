@@ -213,7 +213,10 @@ def decode(content: bytes) -> str:
     """Text with plain spaces and \\n line ends."""
     # Tables are no prose, so none is too messy: of the readings, take the one with most ASCII.
     found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    text = max(map(str, found), key=lambda t: (statistics.fmean(0 < ord(c) < 128 for c in t[:9999] + " "), -len(t)))
+    text = max(
+        map(str, found),
+        key=lambda t: (statistics.fmean(0 < ord(c) < 128 for c in t[:9999] + " "), -len(t)),
+    )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:

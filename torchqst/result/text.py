@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from torchqst.io.source import option
+
 from torchqst.analysis.intervals.estimate import Estimate, with_interval
 
 _PRINTED_OBSERVABLES, _ALIGNED_NAME = 20, 30
@@ -15,6 +17,9 @@ def lines(content: Mapping[str, Any]) -> Iterator[str]:
     yield f"data      {content['data']}"
     if content["reading"]:
         yield _WRAPPER.fill(f"read      {content['reading']}")
+    if content["schema"]:
+        keys = (option(key, value, python=False) for key, value in content["schema"].items())
+        yield f"schema    {' '.join(keys)}"
     if order != sorted(order):
         yield _WRAPPER.fill(f"order     {order}")
     chosen = ", ".join(f"{name} {value:g}" for name, value in content["choices"].items())

@@ -87,10 +87,12 @@ def _count(guess: Guess, sample: "_Sample") -> None:
             if role in ("count", "probability") and not sample.is_total(name, guess.width()):
                 raise ask(name)
     suspects = [n for n in numbers if not words.is_known(n) and sample.like_counts(n)]
-    clear = [name for name in suspects if sample.are_counts(name)]
+    clear = [name for name in suspects if sample.are_counts(name) and sample.is_whole(name)]
     last = [name for name in guess.table.columns if name != "file"][-1]
     is_last = is_unnamed(last) and guess.free() == suspects == [last]
-    if suspects and (is_last or (len(clear) == 1 and sample.is_full and sample.is_whole(clear[0]))):
+    if suspects and (
+        is_last or (len(clear) == 1 and sample.has_most and not sample.repeats(*clear))
+    ):
         return guess.take("count", suspects if is_last else clear)
     if suspects or (sample.is_full and numbers):
         raise ask((clear or suspects or numbers)[0])
@@ -123,6 +125,7 @@ class _Sample:
             size = float(base) ** min(guess.width() or len(first), 60)
         shots = np.bincount(self.setting)
         due = (shots * (shots - 1) / 2).sum() / size
+        self.has_most = self.rows >= _FEW and self.cell.max() + 1 >= len(shots) * size / 2
         #: Whether no outcome repeats, although those of single shots would.
         self.is_full = due > _SURE_REPEATS and self.cell.max() + 1 == self.rows
 

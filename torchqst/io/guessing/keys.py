@@ -134,8 +134,10 @@ def _outcome(guess: Guess) -> None:
         if len(names) > 1 and n in (None, len(names)) and (names is letters or not named):
             return guess.take("outcome", names)
     guess.choose("outcome", [name for name in named if name in whole] or named or whole)
-    # A column of words may be outcomes in the lab's own letters, which the reading then asks about.
-    guess.choose("outcome", [] if not n else guess.named("outcome", str.isalpha))
+    # Two symbols of the lab's own, which the reading asks about unless data.letters has them.
+    own = [name for name in free if n and len(set("".join(values[name]).replace(" ", ""))) == 2]
+    own = [name for name in own if {len(cell.replace(" ", "")) for cell in values[name]} == {n}]
+    guess.choose("outcome", own or (guess.named("outcome", str.isalpha) if n else []))
     basis, outcome = guess.schema.of("basis"), guess.schema.of("outcome")
     # Two columns of letters may be a preparation and a measurement, and no two sites.
     if len(outcome) == 1 and max(map(len, columns[outcome[0]].values)) < len(basis):

@@ -1,5 +1,6 @@
 """Rows of totals, which a spreadsheet adds below its data."""
 
+import itertools
 import re
 
 import numpy as np
@@ -21,8 +22,9 @@ def without_totals(table: Table, schema: Schema) -> Table:
     if total.any() or odd.all():
         return table.take(~total)
     shared = [key.codes for key, gaps in zip(keys, lacking, strict=True) if not gaps[odd].all()]
-    group = together(np.zeros(len(table), np.uint8), *shared)
-    for column in schema.others(table).values():
+    groupings = [together(*shared)] if shared else []
+    groupings += [np.zeros(len(table), int)] * (len(table) > 3)
+    for column, group in itertools.product(schema.others(table).values(), groupings):
         numbers = np.nan_to_num(column.numbers()) * np.where(odd, -1, 1)
         if numbers[odd].any() and np.allclose(np.bincount(group, numbers), 0, atol=1e-6):
             return table.take(~odd)

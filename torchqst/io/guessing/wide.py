@@ -39,7 +39,7 @@ def lengthen(table: Table, said: Schema) -> Table:
     if len(named) > 1 and not (len(named) == n > 1 and max(map(len, named.values())) < max(n, 2)):
         _check_names(table, named, names, lacks_one=len(named) + 1 == 2 ** min(n, 62))
         return _melt(table, named, "outcome", "count", "one column an outcome")
-    bare = [name for name in names if is_unnamed(name) or re.fullmatch(r"counts_\d+", name)]
+    bare = [name for name in names if is_unnamed(name)]
     bare = [name for name in bare if words.mostly(words.is_number, columns[name].values)]
     if len(bare) == 2 ** min(n, 62) and not all(map(words.is_one_site, columns[bare[0]].values)):
         in_order = dict(zip(bare, words.all_outcomes(n), strict=True))

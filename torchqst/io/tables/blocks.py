@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from string import ascii_lowercase
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,7 +85,7 @@ class Block:
 
     @classmethod
     def of_records(cls, records: Any, skipped: int, path: Path) -> "Block":
-        """A list of counts, one a detector, becomes as many columns."""
+        """A list of counts becomes columns: of all outcomes in order, or else a, b, c."""
         rows = [dict(pairs(record) or []) for record in records[skipped:]]
         names = dict.fromkeys(itertools.chain.from_iterable(rows))
         check_cells(len(rows), len(names), sum(map(len, rows)) / len(rows))
@@ -93,8 +94,12 @@ class Block:
             sizes = {len(some) if is_list(some) else 0 for some in cells[:99]}
             if min(sizes) > 1 and words.role_of(name) == "count":
                 lists = (some if is_list(some) else [some] for some in columns.pop(name))
-                spread = enumerate(itertools.zip_longest(*lists))
-                columns |= {f"{name}_{index}": list(some) for index, some in spread}
+                spread = list(itertools.zip_longest(*lists))
+                is_whole, n = len(spread).bit_count() == 1, len(spread).bit_length() - 1
+                own = (
+                    words.all_outcomes(n) if is_whole else [f"{name}_{c}" for c in ascii_lowercase]
+                )
+                columns |= dict(zip(own, map(list, spread), strict=False))
         return cls(columns, path, range(skipped, len(records)))
 
     def __len__(self) -> int:

@@ -80,6 +80,8 @@ def _known_names(cells: list[str], below: list[str], own: set[str], spaced: bool
     if not 0 < len(cells) <= limits.MAX_COLUMNS or words.is_eigenstate(" ".join(cells)):
         return 0
     some, rest = set(cells[:200] + cells[-9:]), [cell for cell in cells[1:] if cell]
+    if _repeated(cells):
+        return 0
     known = sum(cell.lower() in own or words.is_known(cell) for cell in some)
     certain = any(words.role_of(cell) == "outcome" or cell.lower() in own for cell in some)
     aligned, labels = len(cells) == len(below) > 1, [cell for cell in below[:9] if cell]
@@ -109,6 +111,9 @@ def _above_rows(body: dict[int, list[str]], first: int) -> Header:
         cells = body[index]
         has_number = any(map(words.is_number, cells))
         if len(cells) == width and not has_number:
+            # Units repeat, and names do not.
+            if len(set(cells)) < width == len(above := body.get(index - 1, [])) == len(set(above)):
+                index, cells = index - 1, above
             return Header(index + 1, cells, True, evidence)
         is_title = len(cells) != width and re.search(r"[^\W\d_XYZI]{3}", "".join(cells))
         if (is_title or not has_number) and not (len(cells) < width and _is_row([*cells, "0"])):
@@ -149,6 +154,11 @@ def as_table(
                 f"line {lines[row]}: {shown(column[row])} stands beyond the {len(names)} fields "
                 f"of {'the header' if header.written else 'the first row'}."
             )
+    if header.written and _are_units(columns, kept):
+        # Below a header of several lines, pandas names the index.
+        if words.is_known(columns[0][kept[0]]) and not columns[len(names) - 1][kept[0]]:
+            names[0] = columns[0][kept[0]]
+        kept = kept[1:]
     table = Table(
         dict(zip(names, columns, strict=False)),
         lambda row: f"line {lines[row]}",
@@ -156,18 +166,19 @@ def as_table(
         decimal_point=decimal_point,
         heading=f"line {header.skipped + (not header.written)}",
     )
-    kept = kept[header.written and _are_units(columns, kept) :]
     return table if len(kept) == len(table) else table.take(kept)
 
 
+def _repeated(names: list[str]) -> list[str]:
+    twice = [name for name, times in Counter(names).items() if times > 1]
+    return [n for n in twice if words.is_known(n) or words.is_basis(n) or words.named_outcome(n)]
+
+
 def _distinct(header: Header) -> list[str]:
+    for name in _repeated(header.names):
+        raise InputError(f"line {header.skipped}: the header has {shown(name)} twice.")
     names = [name or unnamed(index) for index, name in enumerate(header.names)]
     repeats = Counter(names)
-    for name in names:
-        if repeats[name] > 1 and (
-            words.is_known(name) or words.is_basis(name) or words.named_outcome(name)
-        ):
-            raise InputError(f"line {header.skipped}: the header has {shown(name)} twice.")
     return [f"{name} ({unnamed(i)})" if repeats[name] > 1 else name for i, name in enumerate(names)]
 
 

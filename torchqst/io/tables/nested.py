@@ -108,7 +108,9 @@ class _Search:
             strings, values = [key for key, _ in rows], [value for _, value in rows]
             block = Block({"basis": strings, "expectation": values}, path, strings)
             return label([block], labels_of([item for item in items if _WORD.search(item[0])]))
-        if table := self._columns(items, path):
+        if not (basis and "counts" in inner and pairs(dict(items)["counts"])) and (
+            table := self._columns(items, path)
+        ):
             return label(table, labels_of([(k, v) for k, v in items if is_scalar(v)]))
         return self._wrapper(items, path, basis)
 
