@@ -8,15 +8,16 @@ import numpy as np
 
 from torchqst import validate
 from torchqst.errors import InputError
-from torchqst.io.arrays import is_npy, parse_npy
+from torchqst.io.arrays import is_npy, is_npz, parse_npy
 from torchqst.io.formats import registry
+from torchqst.io.formats.xlsx import Workbook
 from torchqst.io.guessing import propose
+from torchqst.io.interpreting import spellings
 from torchqst.io.interpreting.amounts import Amounts
 from torchqst.io.interpreting.settings import Sites
 from torchqst.io.schema import Schema
 from torchqst.io.source import FilePath, naming, shown
-from torchqst.io.symbols import spellings
-from torchqst.io.table import Table, together
+from torchqst.io.table import Column, Table, together
 from torchqst.io.tables import blocks, delimited, documents
 from torchqst.measurement.readout import check_confusion, estimate_confusion
 
@@ -51,18 +52,11 @@ def read_readout(
         states, keys = (schema.cells(table, role) for role in ("prepare", "outcome"))
         if states is None or keys is None or schema.of("probability", "rate"):
             raise table.error("a calibration has the header prepared,outcome,count.")
-        states, keys = (
-            spellings.respell_outcomes(c, table.place, said, False)[0] for c in (states, keys)
-        )
-        # Some row prepares site 0 in 1, so a spreadsheet dropped no zeros from the longest entry.
-        n = max(len(cell.removesuffix(".0").replace(" ", "")) for cell in states.values)
-        prepared = Sites(table, said).digits(states, table.place, n)
+        prepared = _levels(table, states, said, None)
         order = Schema.checked(format=format, letters=letters)
-        outcomes = Sites(table, order).digits(keys, table.place, n)
-        stray = (outcomes > max(prepared.max(), 1)).any(1)
-        spellings.refuse(
-            keys, table.place, stray, "outcome", "has a level that was never prepared."
-        )
+        outcomes = _levels(table, keys, order, prepared.shape[1])
+        stray = np.asarray((outcomes > max(prepared.max(), 1)).any(1))
+        spellings.refuse(keys, table.place, stray, "outcome", "has a level that was not prepared.")
         counts = Amounts(table, schema).whole(*schema.of("count")) if schema.of("count") else None
         repeats = together(states.codes, keys.codes).max() + 1 < len(table)
         if counts is None and not repeats and (prepared == outcomes).all(1).any():
@@ -70,15 +64,18 @@ def read_readout(
         return estimate_confusion(prepared, outcomes, counts)
 
 
+def _levels(table: Table, column: Column, said: Schema, n: int | None) -> np.ndarray:
+    column = spellings.respell_outcomes(column, table.place, said, False).outcomes
+    # Some row prepares site 0 in 1, so a spreadsheet dropped no zeros from the longest entry.
+    longest = max(len(cell.removesuffix(".0").replace(" ", "")) for cell in column.values)
+    return Sites(table, said).digits(column, table.place, n or longest)
+
+
 def _table(source: registry.Source, format: str) -> Table:
-    found = format if format in ("csv", "json") else registry.detect(source).name
-    if found != "json":
-        is_sheet = found == "xlsx"
-        return (
-            registry.detect(source).read(source)
-            if is_sheet
-            else delimited.read_table(source.text, source.options)
-        )  # type: ignore[return-value]
+    if is_npz(source.head):
+        return Workbook().read(source)
+    if format == "csv" or not (format == "json" or documents.is_json(source.text)):
+        return delimited.read_table(source.text, source.options)
     root = blocks.entries(documents.load(source.text))
     rows = [(state, *entry) for state, inner in root for entry in blocks.entries(inner)]
     if not rows or not all(documents.pairs(inner) for _, inner in root):

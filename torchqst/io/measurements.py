@@ -13,11 +13,11 @@ from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.formats import npy_shots, registry
 from torchqst.io.guessing import propose
+from torchqst.io.interpreting import spellings
 from torchqst.io.interpreting.rows import interpret
 from torchqst.io.record import POVMSpec, Record, Sites, concatenate_records
 from torchqst.io.schema import Schema, as_list
 from torchqst.io.source import FilePath, expand_paths, naming, suffixes
-from torchqst.io.symbols import spellings
 from torchqst.io.table import Column, Table, find_column, stack
 from torchqst.io.tables import labels
 from torchqst.io.tables.nested import read_nested
@@ -173,19 +173,20 @@ class _Part:
         return len(self.rows if isinstance(self.rows, Table) else self.rows.outcomes)
 
     def record(self, kept: np.ndarray) -> Record:
-        rows, schema = self.rows if kept.all() else self.rows.take(kept), self.schema
-        if isinstance(rows, Table) and isinstance(self.rows, Table):
-            outcomes = None if kept.all() else schema.cells(self.rows, "outcome")
-            return interpret(rows, schema, signed=bool(outcomes and spellings.is_signed(outcomes)))
-        assert isinstance(rows, Record)
+        rows, schema = self.rows, self.schema
+        if isinstance(rows, Table):
+            outcomes = None if kept.all() else schema.cells(rows, "outcome")
+            signed = outcomes is not None and spellings.is_signed(outcomes)
+            return interpret(rows.take(kept), schema, signed)
         for name in ("shots", "endian", "circular", "plates"):
             if getattr(schema, name) is not None:
                 raise InputError(f"data.{name} is for tables, and means nothing here.")
+        for name in schema.of("ignore"):
+            find_column(name, rows.columns, "data.columns")
+        rows = rows if kept.all() else rows.take(kept)
         rows = rows.reversed(schema.reverse) if schema.reverse else rows
-        ignored = [find_column(name, self.columns, "data.columns") for name in schema.of("ignore")]
-        columns = {name: cells for name, cells in rows.columns.items() if name not in ignored}
         only_listed = rows.only_listed or schema.missing == "unmeasured"
-        return replace(rows.relabelled(schema.letters), columns=columns, only_listed=only_listed)
+        return replace(rows.relabelled(schema.letters), only_listed=only_listed)
 
 
 @dataclass(frozen=True)
@@ -224,16 +225,23 @@ class _Reading:
         records = [part.record(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
         records = [record.without_leaks() if said.leaked else record for record in records]
         record = records[0] if len(records) == 1 else concatenate_records(records, povm, said)
-        notes = [f"{len(self.files)} files"] * (len(self.files) > 1) + [*record.notes]
-        if said.qiskit or said.reverse or not any("site " in note for note in notes):
-            notes += ["Qiskit's keys"] * said.qiskit or ["site 0 leftmost"] * (not said.reverse)
-        notes += [f"{said.reverse} reversed".replace("both", "outcomes and bases")] * bool(
-            said.reverse
-        )
-        notes += [f"{symbol} as {meaning}" for symbol, meaning in said.letters.said.items()]
-        notes += [f"rows with {name} = {value}" for name, value in said.where.items()]
-        notes += [f"rows of any {name} added up" for name in said.of("ignore")]
-        return replace(record, notes=(*notes,)), parts[0].schema if len(parts) == 1 else said
+        schema = parts[0].schema if len(parts) == 1 else said
+        return replace(record, notes=tuple(self._notes(record))), schema
+
+    def _notes(self, record: Record) -> Iterator[str]:
+        said = self.said
+        if len(self.files) > 1:
+            yield f"{len(self.files)} files"
+        yield from record.notes
+        if said.qiskit:
+            yield "Qiskit's keys"
+        if said.reverse:
+            yield f"{said.reverse.replace('both', 'outcomes and bases')} reversed"
+        elif not said.qiskit and not any("site " in note for note in record.notes):
+            yield "site 0 leftmost"
+        yield from (f"{symbol} as {meaning}" for symbol, meaning in said.letters.said.items())
+        yield from (f"rows with {name} = {value}" for name, value in said.where.items())
+        yield from (f"rows of any {name} added up" for name in said.of("ignore"))
 
     def parts(self, by_name: bool = False) -> list[_Part]:
         """Tables with the same columns are one part, so that their schema is found once."""
@@ -262,7 +270,7 @@ class _Reading:
             if not isinstance(rows, Table | Record):
                 raise InputError(f"the format {format.name} gave no Table or Counts.")
         file = {"file": Column.constant(name, len(_Part(rows, self.said)))}
-        columns = {**rows.columns, **file} | dict(rows.columns)
+        columns = {**rows.columns, **({} if "file" in rows.columns else file)}
         if isinstance(rows, Table):
             rows.notes = (format.name, *rows.notes)
             return rows.with_columns(columns), "auto" if self.format else format.name
@@ -281,9 +289,7 @@ class _Reading:
             return
         if isinstance(given, Table):
             table = given
-        elif hasattr(given, "to_dict") and (
-            hasattr(given, "columns") or hasattr(given, "to_frame")
-        ):
+        elif hasattr(given, "to_frame") or hasattr(given, "columns"):
             table = Table.of_frame(given)
         elif isinstance(given, np.ndarray):
             table = npy_shots.from_array(given, self.said)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -11,19 +10,18 @@ import numpy as np
 
 from torchqst.errors import InputError, Notice, StopNotice, listed
 from torchqst.io.guessing.unexplained import Rows
-from torchqst.io.povm_files import load_povm
+from torchqst.io.povm_files import POVMSpec as POVMSpec
+from torchqst.io.povm_files import what_was_measured
 from torchqst.io.schema import Schema, indices
-from torchqst.io.source import FilePath, option, shown
+from torchqst.io.source import option, shown
 from torchqst.io.symbols import cells
 from torchqst.io.symbols.letters import Letters
 from torchqst.io.table import Column, Place, row_number, stack, together
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.counting import counted, select_sites
 from torchqst.measurement.counting.paulis import (
     SIGNED,
     is_ideal_pauli,
-    is_pauli,
     signed_bases,
     unsigned,
 )
@@ -32,15 +30,7 @@ from torchqst.measurement.local import on_sites
 from torchqst.measurement.merging import distinct_rows, merge_povms
 from torchqst.measurement.readout import fold_readout
 
-POVMSpec: TypeAlias = FilePath | np.ndarray | POVM | Callable[[int], POVM] | None
 Sites: TypeAlias = Iterable[int] | None
-
-_NAMED: dict[str, Callable[[int], POVM]] = {
-    "local_sic": povms.local_sic,
-    # These two name a kind of measurement; the settings are always the file's.
-    "pauli": lambda n: povms.pauli(n, bases="periodic", period=1),
-    "local_haar": lambda n: povms.local_haar(n, settings=2),
-}
 
 
 @dataclass(frozen=True)
@@ -79,13 +69,10 @@ class Record:
 
     def take(self, rows: np.ndarray) -> Record:
         """The rows of a mask."""
-        index, names = (
-            np.flatnonzero(rows),
-            ("outcomes", "counts", "setting", "exposure", "background"),
-        )
-        changed: dict[str, Any] = {
-            n: a[index] for n in names if (a := getattr(self, n)) is not None
-        }
+        index, changed = np.flatnonzero(rows), dict[str, Any]()
+        for name in ("outcomes", "counts", "setting", "exposure", "background"):
+            if (array := getattr(self, name)) is not None:
+                changed[name] = array[index]
         for name in ("columns", "per_setting"):
             changed[name] = {k: Column.of(c).take(index) for k, c in getattr(self, name).items()}
         return replace(self, place=lambda row: self.place(int(index[row])), **changed)
@@ -99,100 +86,105 @@ class Record:
         said: Schema | None = None,
     ) -> Counts:
         """`povm` and `confusion` describe the source's own columns; `sites` picks from them."""
-        measured, notes, said = self.measurement(povm), list(self.notes), said or Schema()
-        self._check_range(measured)
-        setting, outcomes = whole_rows(measured, self.setting, self.outcomes)
-        if (local := measured.local) is not None and "I" in (local.labels or ""):
-            outcomes = self._without_unmeasured(local, setting, outcomes, said)
-            notes += ["I as not measured"] * bool((local.choices == povms.UNMEASURED).any())
-        if local is not None and local.labels == SIGNED and confusion is None:
-            measured, setting, outcomes = unsigned(local, setting, outcomes)
-        if self.povm is None and measured.name == povms.local_sic(1).name:
-            notes.append("the SIC-POVM in the orientation of docs/designs.md")
-        chosen = None if sites is None else indices("sites", sites, measured.n)
-        doubt = self._doubt(measured, setting, outcomes, chosen, said)
-        first = np.zeros(0, int)
-        if self.per_setting and measured.local is not None and chosen is None:
-            split = together(setting, *(column.codes for column in self.per_setting.values()))
-            first = np.unique(split, return_index=True)[1]
-            choices, setting = measured.local.choices[setting[first]], split
-            measured = on_sites(measured.local, list(range(measured.n)), choices)
-        if confusion is not None:
-            measured = fold_readout(measured, confusion)
-        extras = {"exposure": self.exposure, "background": self.background}
-        if self.counts is not None and (
-            self.only_listed or any(a is not None for a in extras.values())
-        ):
-            data = counted(
-                measured, setting, outcomes, self.counts, **extras, only_listed=self.only_listed
-            )
-        else:
-            data = Counts(measured, outcomes, self.counts, setting=setting)
-        notes, notices = [*notes, *filter(None, [data.reading])], [*self.notices, *data.notices]
+        said = said or Schema()
+        rows = self._checked(self.measurement(povm), said, keeps_bits=confusion is not None)
+        assert rows.povm is not None
+        chosen = None if sites is None else indices("sites", sites, rows.povm.n)
+        doubt = rows._doubt(chosen, said)
+        data = rows._counted(confusion)
+        notes = [*rows.notes, data.reading]
         if chosen is not None:
             data = select_sites(data, chosen)
             notes.append(f"its sites {listed(list(map(str, chosen)), 8)}")
-        data.reading, data.notices = "; ".join(notes), [*notices, *filter(None, [doubt])]
-        data.per_setting = {
-            r: [c[k] for k in first] for r, c in self.per_setting.items() if len(first)
-        }
+        data.reading = "; ".join(filter(None, notes))
+        data.notices = [*self.notices, *data.notices, *filter(None, [doubt])]
         return data
 
-    def _without_unmeasured(
-        self, povm: SiteEffects, setting: np.ndarray, outcomes: np.ndarray, said: Schema
-    ) -> np.ndarray:
-        """Whatever a file holds for a site that was not measured is no outcome."""
-        unmeasured = (povm.choices == povms.UNMEASURED)[setting]
-        has_z = (povm.choices == povms.PAULI_LABELS.index("Z")).any() and said.bases is None
-        doubted = (unmeasured & (outcomes > 0)).any(1)
-        if doubted.any() and not has_z and "I" not in said.letters.said.values():
-            raise InputError(
-                f"{self.place(int(doubted.argmax()))}: a site under I has outcomes, which vary. If "
-                f"I is no rotation before a Z measurement, as in NetKet, pass "
-                f"{said.letters.advice({'I': 'Z'})}; if the site was not measured, pass "
-                f"{said.letters.advice({'I': 'I'})}."
-            )
-        return np.where(unmeasured, 0, outcomes)
+    def _checked(self, povm: POVM, said: Schema, *, keeps_bits: bool) -> Record:
+        """As rows of `povm`. Negative axes become positive, unless a calibration needs the bits."""
+        self._check_range(povm)
+        setting, outcomes = whole_rows(povm, self.setting, self.outcomes)
+        local, notes = povm.local, self.notes
+        if self.povm is None and povm.name == povms.local_sic(1).name:
+            notes += ("the SIC-POVM in the orientation of docs/designs.md",)
+        if local and "I" in (local.labels or "") and (local.choices == povms.UNMEASURED).any():
+            unmeasured = (local.choices == povms.UNMEASURED)[setting]
+            has_z = (local.choices == povms.PAULI_LABELS.index("Z")).any()
+            doubted = (unmeasured & (outcomes > 0)).any(1)
+            if (
+                doubted.any()
+                and (said.bases or not has_z)
+                and "I" not in said.letters.axes.values()
+            ):
+                raise InputError(
+                    f"{self.place(int(doubted.argmax()))}: the outcomes under I vary. "
+                    "If I is no rotation before a Z measurement, as in NetKet, pass "
+                    f"{said.letters.advice({'I': 'Z'})}; if the site was not measured, pass "
+                    f"{said.letters.advice({'I': 'I'})}."
+                )
+            outcomes, notes = np.where(unmeasured, 0, outcomes), (*notes, "I as not measured")
+        if local and local.labels == SIGNED and not keeps_bits:
+            povm, setting, outcomes = unsigned(local, setting, outcomes)
+        counts = None if self.counts is None else whole_counts(self.counts, len(outcomes))
+        return replace(
+            self, povm=povm, setting=setting, outcomes=outcomes, counts=counts, notes=notes
+        )
 
-    def _doubt(
-        self,
-        povm: POVM,
-        setting: np.ndarray,
-        outcomes: np.ndarray,
-        sites: list[int] | None,
-        said: Schema,
-    ) -> Notice | None:
+    def _counted(self, confusion: Any) -> Counts:
+        povm, setting, per_setting = self.povm, self.setting, {}
+        assert povm is not None and setting is not None
+        if self.per_setting and povm.local is not None:
+            split = together(setting, *(column.codes for column in self.per_setting.values()))
+            first = np.unique(split, return_index=True)[1]
+            povm = on_sites(povm.local, list(range(povm.n)), povm.local.choices[setting[first]])
+            per_setting = {role: [c[row] for row in first] for role, c in self.per_setting.items()}
+            setting = split
+        if confusion is not None:
+            povm = fold_readout(povm, confusion)
+        is_plain = self.exposure is None and self.background is None and not self.only_listed
+        if is_plain or self.counts is None:
+            data = Counts(povm, self.outcomes, self.counts, setting=setting)
+        else:
+            data = counted(
+                povm,
+                setting,
+                self.outcomes,
+                self.counts,
+                exposure=self.exposure,
+                background=self.background,
+                only_listed=self.only_listed,
+            )
+        data.per_setting = per_setting
+        return data
+
+    def _doubt(self, sites: list[int] | None, said: Schema) -> Notice | None:
         """Whether a column says that these are not simply the counts of one state."""
         for role, column in self.per_setting.items():
             if len(column.values) > 1:
-                return StopNotice(
-                    "pooled_rows",
-                    f"The rows differ in `{role}`, so they are not of one state. Keep one with "
-                    f"{option('where', {[*said.of(role), role][0]: column[0]})}.",
-                )
-        settled = {name.lower() for name in said.where}
+                way = option("where", {**said.where, [*said.of(role), role][0]: column[0]})
+                message = f"Rows that differ in `{role}` are not of one state. Keep one with {way}."
+                return StopNotice("pooled_rows", message)
+        settled = set(map(str.lower, said.settled))
         columns = {n: Column.of(c) for n, c in self.columns.items() if n.lower() not in settled}
         columns = {name: column for name, column in columns.items() if len(column.values) > 1}
         if not columns or any(notice.code == "pooled_rows" for notice in self.notices):
             return None
+        povm, setting, outcomes = self.povm, self.setting, self.outcomes
+        assert povm is not None and setting is not None
         if sites is not None and povm.local is not None:
             choices, merged = distinct_rows(povm.local.choices[:, sites])
             povm = on_sites(povm.local, sites, choices)
             setting, outcomes = merged[setting], outcomes[:, sites]
-        counts = None if self.counts is None else whole_counts(self.counts, len(outcomes))
-        return Rows(povm, setting.astype(int), outcomes, counts, self.only_listed, said).doubt(
-            columns
-        )
+        rows = Rows(povm, setting.astype(int), outcomes, self.counts, self.only_listed, said)
+        return rows.doubt(columns)
 
     def relabelled(self, letters: Letters) -> Record:
         """With `data.letters`, which a table takes care of while its cells are read."""
-        povm = self.povm
-        if not letters.only_digits or (
-            letters.axes and not (povm and povm.local and is_ideal_pauli(povm.local))
-        ):
+        povm, local = self.povm, self.povm.local if self.povm else None
+        if not letters.only_digits or (letters.axes and not (local and is_ideal_pauli(local))):
             raise InputError("here data.letters can only exchange digits, and ideal Pauli bases.")
-        if letters.axes and povm is not None and povm.local is not None:
-            bases = list(map(letters.basis, cells.basis_strings(povm.local.choices)))
+        if letters.axes and local:
+            bases = list(map(letters.basis, cells.basis_strings(local.choices)))
             povm = signed_bases(cells.parse_bases(bases, row_number, signed=True))
         return replace(self, povm=povm, outcomes=letters.digits(self.outcomes))
 
@@ -230,34 +222,7 @@ class Record:
         return leaked, self.counts
 
     def measurement(self, spec: POVMSpec) -> POVM:
-        """What was measured, from the source's word and the caller's."""
-        width = self.outcomes.shape[1]
-        if spec is None:
-            if self.povm is None:
-                raise InputError(
-                    "it lists outcomes, but not what was measured. Give the effects with povm=file "
-                    "povm.path=effects.npy (in Python, povm='effects.npy'). povm=local_sic is one "
-                    "particular tetrahedron, whose outcome 0 is |0⟩; the orientation and the order "
-                    "of the outcomes matter, and a wrong one gives a wrong state that fits. Pauli "
-                    f"data needs a basis column, or its file of bases: {option('bases', 'FILE')}."
-                )
-            return self.povm
-        if isinstance(spec, str) and spec in _NAMED:
-            spec = _NAMED[spec]
-        given = _build(spec, width if self.povm is None else self.povm.n)
-        if self.povm is not None:
-            return _reconcile(self.povm, given, by_name=callable(spec))
-        if given.settings > 1 and self.setting is None:
-            raise InputError(
-                f"povm is {given.name} in several settings, but no row says in which it was taken. "
-                f"Add a basis column, give a file of bases with {option('bases', 'FILE')}, or use "
-                "NPZ."
-            )
-        if given.settings > 1 and callable(spec):
-            raise InputError("its 'setting' has no 'bases' or 'unitaries' to index. Add them.")
-        if given.width != width:
-            raise InputError(f"an outcome has {width} sites, but povm is for {given.width}.")
-        return given
+        return what_was_measured(self.povm, spec, self.outcomes.shape[1], self.setting is not None)
 
     def _check_range(self, povm: POVM) -> None:
         if self.outcomes.dtype.kind not in "iu" or self.outcomes.max(initial=0) < povm.base:
@@ -282,15 +247,12 @@ def concatenate_records(records: Sequence[Record], spec: POVMSpec, said: Schema)
     """The rows of all, under one measurement that has all their settings."""
     parts = []
     for record in records:
-        if record.only_listed or record.background is not None or record.per_setting:
-            raise InputError("files of projectors or backgrounds must all have the same columns.")
         try:
             # Each is checked alone, so that its rows keep their places in a message.
-            if (
-                replace(record, columns={}).to_counts(povm=spec, said=said).povm.local is None
-                and record.exposure is not None
-            ):
-                raise InputError("files with unequal exposures must all have the same columns.")
+            alone = replace(record, columns={}).to_counts(povm=spec, said=said)
+            is_modelled = record.counts is not None and record.povm and record.povm.local
+            if record.per_setting or (is_modelled and alone.povm.local is None):
+                raise InputError("it can only be read with files that have the same columns.")
             parts.append(record.measurement(spec))
         except InputError as error:
             file = Column.of(record.columns.get("file", [""]))[0]
@@ -312,45 +274,4 @@ def concatenate_records(records: Sequence[Record], spec: POVMSpec, said: Schema)
         columns=stack(columns, sizes),
         notes=tuple(dict.fromkeys(note for record in records for note in record.notes)),
         notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
-    )
-
-
-def _build(spec: Any, n: int) -> POVM:
-    if isinstance(spec, POVM):
-        return spec
-    if callable(spec):
-        return spec(n)
-    if isinstance(spec, str) and "." not in spec and not os.path.exists(spec):
-        raise InputError(
-            f"povm must be one of {', '.join(_NAMED)}, an .npy file of effects or a POVM, "
-            f"not {shown(spec)}."
-        )
-    if isinstance(spec, str | os.PathLike):
-        return load_povm(spec, n)
-    return povms.from_effects(spec, n)
-
-
-def _reconcile(own: POVM, given: POVM, *, by_name: bool) -> POVM:
-    """The measurement, where both the source and the caller state one."""
-    if (ours := own.local) is not None and (theirs := given.local) is not None:
-        fits = ours.effects.shape == theirs.effects.shape
-        same = fits and np.allclose(ours.effects, theirs.effects, atol=1e-6)
-        if same and (is_pauli(given) or np.array_equal(ours.choices, theirs.choices)):
-            return own
-        if fits and is_ideal_pauli(ours) and is_pauli(given):
-            # Letters name the bases, and the caller knows their true effects.
-            return LocalPOVM(theirs.effects, ours.choices, name=given.name, labels=theirs.labels)
-        # A name that stands for one fixed POVM must also match in its effects.
-        fixed = theirs.effects.shape[1] == 1 and given.name != "local unitaries"
-        if by_name and own.name.startswith(given.name) and (not fixed or own.name != given.name):
-            return own
-    elif own.design is not None and given.design is not None:
-        stated, arrays = own.design.to_arrays(), given.design.to_arrays()
-        same = all(np.array_equal(array, arrays.get(name, ())) for name, array in stated.items())
-        if same or (by_name and own.design.kind == given.design.kind != "vectors"):
-            return own
-    found = "other effects" if own.name == given.name else given.name
-    raise InputError(
-        f"it states its own measurement ({own.name} on {own.n} sites), but povm gives {found} on "
-        f"{given.n}. Leave povm out."
     )

@@ -97,6 +97,11 @@ class Schema:
         """Whether outcomes are Qiskit's keys, with clbit 0 rightmost."""
         return self.format == "qiskit"
 
+    @property
+    def settled(self) -> list[str]:
+        """The columns whose rows the user has chosen, or has said to add up."""
+        return [*self.where, *map(str, self.of("ignore"))]
+
     def of(self, *roles: str) -> list[str]:
         """The columns that have these roles, or any."""
         return [name for role in roles or self.columns for name in self.columns.get(role, ())]

@@ -4,9 +4,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from torchqst.io.source import option
-
 from torchqst.analysis.intervals.estimate import Estimate, with_interval
+from torchqst.io.source import option
 
 _PRINTED_OBSERVABLES, _ALIGNED_NAME = 20, 30
 _WRAPPER = textwrap.TextWrapper(100, subsequent_indent=" " * 10, break_on_hyphens=False)

@@ -108,7 +108,7 @@ def test_an_empty_cell(tmp_path):
 def test_a_calibration_without_its_counts(tmp_path):
     rows = (FILES / "crosstalk_calibration.csv").read_text().splitlines()
     lost = saved(tmp_path, "\n".join(row.rpartition(",")[0] for row in rows))
-    with pytest.raises(qst.InputError, match="no row comes twice|no outcome comes twice"):
+    with pytest.raises(qst.InputError, match="comes twice"):
         qst.io.read_readout(lost)
 
 

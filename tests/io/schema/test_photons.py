@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchqst as qst
 from tests import dense
@@ -72,3 +73,21 @@ def test_singles_beside_the_coincidences_are_asked_about():
     with pytest.raises(qst.InputError, match=r"counts_c.*data\.columns"):
         qst.read_measurements(rows)
     assert qst.read_measurements(rows, columns={"count": "counts_c"}).shots == 26
+
+
+def test_a_polariser_passes_its_own_angle():
+    table = pd.DataFrame({"polarizer": [0, 30, 90], "counts": [10, 20, 30]})
+    povm = qst.read_measurements(table, plates=["polariser"]).povm
+    ket = np.array([np.cos(np.pi / 6), np.sin(np.pi / 6)])
+    state = qst.io.state_from_numpy(ket)
+    rows = povm.rows(np.zeros(3, int), np.arange(3)[:, None], torch.device("cpu"))
+    assert sorted(rows.probabilities(state)) == pytest.approx([1 / 8, 3 / 8, 1 / 2])
+
+
+def test_a_scan_with_one_detector_is_not_added_up():
+    table = measured(["qwp", "hwp"])
+    runs = [
+        table.iloc[:, :4].assign(counts=table[port], delay=k) for k, port in enumerate(["HH", "VV"])
+    ]
+    (notice,) = qst.read_measurements(pd.concat(runs), plates=["qwp", "hwp"]).notices
+    assert notice.code == "pooled_rows" and "'delay'" in notice.message

@@ -1,6 +1,5 @@
 """Counts as NPZ, the one format that holds any measurement exactly."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -19,17 +18,15 @@ from torchqst.io.symbols import cells, words
 from torchqst.io.table import Column, Table
 from torchqst.io.tables.nested import read_nested
 from torchqst.measurement import POVM, Counts, LocalPOVM, povms
-from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.counting.paulis import is_ideal_pauli
 from torchqst.measurement.counting.stored import ARRAYS, stored_measurement
+from torchqst.measurement.counting.stored_effects import DESCRIPTIONS, effect_arrays, stored_effects
 from torchqst.measurement.counts import whole_rows
 from torchqst.measurement.designs.named import from_arrays
 from torchqst.measurement.merging import describing_arrays
 
-_DESCRIPTIONS = ("bases", "unitaries", "effects", "site_effects")
 _ROWS = ("outcomes", "counts", "setting")
 _PARTS = ("choices", "name", "labels", *ARRAYS)
-_MOST_UNITARY_ENTRIES = 2**24
 
 
 @register_format
@@ -72,7 +69,7 @@ def _specified(archive: Archive, options: Schema) -> Record:
     check_rows(len(outcomes))
     cells.check_width(outcomes.shape[1], "'outcomes'")
     if not options.columns:
-        archive.refuse_misspelt(_ROWS if "global_kind" in archive else _ROWS + _DESCRIPTIONS)
+        archive.refuse_misspelt(_ROWS if "global_kind" in archive else _ROWS + DESCRIPTIONS)
     if outcomes.dtype.kind in "if" and outcomes.min() == -1 and (abs(outcomes) == 1).all():
         outcomes, notes = (outcomes < 0).astype(np.uint8), ["eigenvalue +1 as outcome 0"]
     povm = _measurement(archive, outcomes.shape[1])
@@ -90,7 +87,7 @@ def _specified(archive: Archive, options: Schema) -> Record:
 
 def _with_further(record: Record, archive: Archive, said: Schema) -> Record:
     """The other arrays that have one entry a row are columns, as those of a table are."""
-    names = [name for name in archive if name not in _ROWS + _DESCRIPTIONS + _PARTS]
+    names = [name for name in archive if name not in _ROWS + DESCRIPTIONS + _PARTS]
     names = [name for name in names if archive.plain_shape(name) == record.outcomes.shape[:1]]
     if not names:
         return record
@@ -104,11 +101,9 @@ def _with_further(record: Record, archive: Archive, said: Schema) -> Record:
     )
     said = said.on(table)
     schema = said.with_role("outcome", ["outcomes"]).with_role("basis", list(keys)[1:])
-    schema = with_amounts(table, said, schema, povm and float(povm.base) ** min(povm.width, 60))
-    record = rows.with_amounts(replace(record, setting=setting), table, schema)
-    return replace(
-        record, columns={**record.columns, **{n: table.columns[n] for n in said.of("ignore")}}
-    )
+    size = None if povm is None else float(povm.base) ** min(povm.width, 60)
+    schema = with_amounts(table, said, schema, size).with_role("ignore", [])
+    return rows.with_amounts(replace(record, setting=setting), table, schema)
 
 
 def _shadow(bits: np.ndarray, recipes: np.ndarray) -> Record:
@@ -166,30 +161,8 @@ def _measurement(archive: Archive, n: int) -> POVM | None:
 
 
 def _local(archive: Archive, n: int) -> LocalPOVM | None:
-    stated = [name for name in _DESCRIPTIONS if name in archive]
-    if len(stated) > 1 and stated != ["unitaries", "site_effects"]:
-        raise InputError(
-            f"it has both '{stated[0]}' and '{stated[1]}'. Keep the one that was measured."
-        )
-    name = _text(archive, "name") or "a local POVM"
-    if "site_effects" in stated:
-        effects = archive["site_effects"]
-        if effects.dtype.kind not in "iufc":
-            raise InputError(f"'site_effects' must be numbers, not {effects.dtype}.")
-        povm = LocalPOVM(
-            effects, archive.need("choices"), name=name, labels=_text(archive, "labels")
-        )
-        if "unitaries" in stated and not _agree(povm, povms.from_unitaries(archive["unitaries"])):
-            raise InputError(
-                "'unitaries' and 'site_effects' differ. Keep the one that was measured."
-            )
+    if (povm := stored_effects(archive, n)) is not None or "bases" not in archive:
         return povm
-    if "effects" in stated:
-        return povms.from_effects(archive["effects"], n, name=name)
-    if "unitaries" in stated:
-        return povms.from_unitaries(archive["unitaries"])
-    if "bases" not in stated:
-        return None
     bases = archive["bases"]
     if bases.dtype.kind not in "US" or bases.ndim not in (1, 2) or not bases.size:
         raise InputError(
@@ -201,27 +174,13 @@ def _local(archive: Archive, n: int) -> LocalPOVM | None:
     return povms.from_bases(cells.parse_bases(column.values, place, unmeasured=True)[column.codes])
 
 
-def _text(archive: Archive, name: str) -> str | None:
-    """A label, if it is plain words: it is printed, and must not act as markup or a formula."""
-    value = archive.get(name)
-    if value is None or value.shape or value.dtype.kind != "U":
-        return None
-    return str(value) if re.fullmatch(r"\w[\w ,.()+-]{0,99}", str(value)) else None
-
-
-def _agree(a: LocalPOVM, b: LocalPOVM) -> bool:
-    if (a.choices.shape, a.effects.shape[2:]) != (b.choices.shape, b.effects.shape[2:]):
-        return False
-    return all(
-        np.allclose(a.effects[j, a.choices[:, j]], b.effects[j, b.choices[:, j]], atol=1e-8)
-        for j in range(a.n)
-    )
-
-
 def dump(data: Counts) -> bytes:
     arrays = {"outcomes": data.outcomes, "counts": data.counts}
     if (local := data.povm.analysers) is not None:
-        arrays |= _describe(local) | (local.calibration.to_arrays() if local.calibration else {})
+        is_plain = is_ideal_pauli(local) and local.name == povms.from_bases(["Z"]).name
+        bases = {"bases": np.array(cells.basis_strings(local.choices))} if is_plain else {}
+        arrays |= bases or effect_arrays(local)
+        arrays |= local.calibration.to_arrays() if local.calibration else {}
     if (described := describing_arrays(data.povm)) is not None:
         arrays |= described
     elif data.povm.local is None:
@@ -229,20 +188,3 @@ def dump(data: Counts) -> bytes:
     if "effects" not in arrays or data.povm.settings > 1:
         arrays["setting"] = data.setting
     return npz_bytes(arrays, compress=True)
-
-
-def _describe(povm: SiteEffects) -> dict[str, np.ndarray]:
-    if is_ideal_pauli(povm) and povm.name == povms.from_bases(["Z"]).name:
-        return {"bases": np.array(cells.basis_strings(povm.choices))}
-    arrays = {"name": np.array(povm.name)}
-    if povm.settings == povm.effects.shape[1] == 1 and povm.labels is None:
-        return arrays | {"effects": povm.effects[:, 0]}
-    arrays |= {"site_effects": povm.effects, "choices": povm.choices}
-    if povm.labels is not None:
-        arrays["labels"] = np.array(povm.labels)
-    # Other programs expect unitaries, but effects rebuilt from them would differ in the last bit.
-    if povm.base == povm.d and povm.choices.size * povm.d**2 <= _MOST_UNITARY_ENTRIES:
-        values, vectors = np.linalg.eigh(povm.effects)
-        if abs(values - np.eye(povm.d)[-1]).max() < 1e-10:
-            arrays["unitaries"] = vectors[..., -1].conj()[np.arange(povm.n), povm.choices]
-    return arrays

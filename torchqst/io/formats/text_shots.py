@@ -9,6 +9,7 @@ import numpy as np
 
 from torchqst.errors import InputError, Notice
 from torchqst.io.formats.registry import Source, register_format
+from torchqst.io.interpreting import spellings
 from torchqst.io.schema import Schema
 from torchqst.io.source import (
     check_readable,
@@ -19,7 +20,7 @@ from torchqst.io.source import (
     option,
     read_bytes,
 )
-from torchqst.io.symbols import cells, spellings, words
+from torchqst.io.symbols import cells, words
 from torchqst.io.table import Column, Place, Table
 from torchqst.io.tables.delimited import read_columns
 from torchqst.measurement import Counts

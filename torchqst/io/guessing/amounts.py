@@ -89,11 +89,10 @@ def _count(guess: Guess, sample: "_Sample") -> None:
     suspects = [n for n in numbers if not words.is_known(n) and sample.like_counts(n)]
     clear = [name for name in suspects if sample.are_counts(name) and sample.is_whole(name)]
     last = [name for name in guess.table.columns if name != "file"][-1]
-    is_last = is_unnamed(last) and guess.free() == suspects == [last]
-    if suspects and (
-        is_last or (len(clear) == 1 and sample.has_most and not sample.repeats(*clear))
-    ):
-        return guess.take("count", suspects if is_last else clear)
+    if is_unnamed(last) and guess.free() == suspects == [last]:
+        return guess.take("count", suspects)
+    if len(clear) == 1 and sample.has_most and not sample.repeats(*clear):
+        return guess.take("count", clear)
     if suspects or (sample.is_full and numbers):
         raise ask((clear or suspects or numbers)[0])
     if sample.is_full or guess.schema.of(*PLATES):
@@ -183,4 +182,4 @@ class _Sample:
         if self.repeats(name):
             varied = len(set(values)) > 4 and self._distinct(self.cell, name) > 0.8 * self.rows
             return varied and self.is_whole(name) and not is_index(values)
-        return self.rows < _FEW or self.is_full or self.is_whole(name) or values.max() <= 1
+        return self.rows < _FEW or self.has_most or self.is_whole(name) or values.max() <= 1

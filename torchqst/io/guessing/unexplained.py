@@ -4,7 +4,6 @@ It may tell experiments apart, or be each row's exposure or background. An index
 and what follows from the counts do neither.
 """
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -18,7 +17,13 @@ from torchqst.io.symbols import words
 from torchqst.io.table import Column, together
 from torchqst.io.tables.labels import values_of
 from torchqst.measurement import POVM
-from torchqst.measurement.agreement import between_labels, between_settings
+from torchqst.measurement.agreement import (
+    Agreement,
+    agreement,
+    between_labels,
+    between_settings,
+    marginal_table,
+)
 from torchqst.measurement.counts import row_keys
 
 #: The chance that the rows of one experiment are taken for those of several.
@@ -47,9 +52,8 @@ class Rows:
     said: Schema
 
     def __post_init__(self) -> None:
-        self.cell = np.unique(
-            row_keys(self.povm, self.setting, self.outcomes), return_inverse=True
-        )[1]
+        keys = row_keys(self.povm, self.setting, self.outcomes)
+        self.cell = np.unique(keys, return_inverse=True)[1]
 
     def doubt(self, columns: Mapping[str, Column]) -> Notice | None:
         return self._pooled(columns) or self._weighing(columns)
@@ -61,8 +65,7 @@ class Rows:
         varied = [name for name, c in columns.items() if len(c.values) <= max(len(c) // 2, 2)]
         varied, failed = sorted(varied, key=lambda n: len(columns[n].values))[:_MOST_COLUMNS], {}
         for name in filter(lambda name: self._may_name_experiments(columns[name].codes), varied):
-            label = columns[name].codes
-            tests = between_labels(self.povm, self.setting, self.outcomes, self.counts, label)
+            tests = self._compared(columns[name].codes)
             worst = min(tests, key=lambda test: (test.p_value, -test.chi_square), default=None)
             if worst and worst.p_value * len(tests) * len(varied) < FALSE_ALARMS:
                 failed[name] = worst
@@ -79,6 +82,14 @@ class Rows:
             f"apart with {option('by', name, python=False)}. If they repeat one experiment, and "
             f"you want its mean state, say so with {self._ignoring(list(failed))}.",
         )
+
+    def _compared(self, label: np.ndarray) -> list[Agreement]:
+        if not self.only_listed:
+            return between_labels(self.povm, self.setting, self.outcomes, self.counts, label)
+        # The projectors are the outcomes of one setting.
+        labels, cells = _distinct(label), _distinct(self.cell)
+        table = marginal_table(self.cell[:, None], self.counts, label, labels, cells)
+        return list(filter(None, [agreement(table, np.zeros(labels, int))]))
 
     def _may_name_experiments(self, label: np.ndarray) -> bool:
         """Not if it numbers the settings or their rows, or follows from an outcome or its count."""
@@ -106,10 +117,8 @@ class Rows:
             values = np.nan_to_num(column.numbers(), nan=0)
             if name == "entry" or self._is_explained(name, values, column.codes):
                 continue
-            roles = ["exposure"] * self._is_exposure(values) + ["background"] * self._is_background(
-                values
-            )
-            if roles:
+            tests = {"exposure": self._is_exposure, "background": self._is_background}
+            if roles := [role for role, may_be in tests.items() if may_be(values)]:
                 ways = (f"If it is the {r}, pass {self.said.advice(r, name)}." for r in roles)
                 return StopNotice(
                     "unexplained_column",
@@ -121,13 +130,13 @@ class Rows:
 
     def _is_explained(self, name: str, values: np.ndarray, codes: np.ndarray) -> bool:
         assert self.counts is not None
-        roles = ("count", "probability", "rate", "shots", "error", "sites")
+        roles = ("probability", "error", "sites")
         if words.is_aside(name) or any(words.suggests(name, role) for role in roles):
             return True
         is_label = _distinct(codes) * _distinct(self.cell) <= 1.5 * len(codes)
         # Counting times may well be sorted, but then they repeat.
         is_running = is_index(values) and (2 * _distinct(codes) > len(codes) or not values.min())
-        if is_label or is_running or re.fullmatch(r"(?i).*(total|sum)s?", name):
+        if is_label or is_running:
             return True
         # A frequency or an error rises with the count, and a row's number with the outcome.
         for key in (self.counts, np.arange(len(values))):

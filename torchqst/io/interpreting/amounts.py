@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchqst.errors import InputError, Notice
+from torchqst.io.interpreting.spellings import refuse
 from torchqst.io.schema import Schema
 from torchqst.io.source import option, shown
 from torchqst.io.symbols import words
-from torchqst.io.symbols.spellings import refuse
 from torchqst.io.table import Table
 
 _DECIMAL = re.compile(r"[+-]?(?=\.?\d)\d*\.?(\d*)(?:[eE]([+-]?\d{1,3}))?", re.ASCII)

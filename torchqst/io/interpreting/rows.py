@@ -1,19 +1,22 @@
 """From the cells of a table to a record."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
 
 from torchqst.errors import InputError, listed
+from torchqst.io.interpreting import spellings
 from torchqst.io.interpreting.amounts import Amounts
+from torchqst.io.interpreting.plates import read_plates
 from torchqst.io.interpreting.settings import Sites
+from torchqst.io.interpreting.spellings import refuse
 from torchqst.io.record import Record
 from torchqst.io.schema import PER_SETTING, PLATES, Schema
 from torchqst.io.source import option, shown
-from torchqst.io.symbols import spellings, words
+from torchqst.io.symbols import words
 from torchqst.io.symbols.letters import polarisations
-from torchqst.io.symbols.spellings import refuse
 from torchqst.io.table import Column, Table, is_unnamed
 from torchqst.measurement import povms
 from torchqst.measurement.agreement import between_settings
@@ -23,6 +26,7 @@ from torchqst.measurement.merging import distinct_rows
 
 # Behind plates, these name the two ports of a splitter, and no polarisations.
 _PORTS = {"H": "0", "V": "1", "T": "0", "R": "1"}
+_MOST_SUSPECTS = 256
 
 
 def interpret(table: Table, schema: Schema, signed: bool = False) -> Record:
@@ -30,42 +34,46 @@ def interpret(table: Table, schema: Schema, signed: bool = False) -> Record:
     basis, outcome = (schema.cells(table, role) for role in ("basis", "outcome"))
     letters, place = schema.letters, table.place
     by_light = basis is not None and not letters.axes and words.are_projectors(basis.values)
-    if outcome and (by_light or schema.of(*PLATES)) and words.mostly(str.isalpha, outcome.values):
-        letters = letters.over(_PORTS)
-    sites, are_projectors = Sites(table, replace(schema, letters=letters)), False
     if basis is not None:
-        axes = schema.letters.over(polarisations(schema.circular)) if by_light else letters
+        axes = letters.over(polarisations(schema.circular)) if by_light else letters
         basis = spellings.respell_bases(basis, place, axes)
+    if outcome and (by_light or schema.of(*PLATES)) and words.mostly(str.isalpha, outcome.values):
+        schema = replace(schema, letters=letters.over(_PORTS))
+    sites, are_projectors = Sites(table, schema), False
     if outcome is not None:
-        given, (outcome, own, note) = (
-            outcome,
-            spellings.respell_outcomes(outcome, place, sites.schema, signed),
-        )
-        sites.notes.append(note)
-        if own is not None:
-            own = spellings.respell_bases(own, place, letters)
-            pairs = Column.join([(basis or own).map(lambda cell: cell.replace(" ", "")), own])
-            rule = (
-                "is a projector of another basis than its row's. If its letters name detectors, "
-                f"say which is outcome 0, as in {letters.advice({'H': 0, 'V': 1})}."
-            )
-            refuse(given, place, pairs.where(lambda c: len(set(c.split())) > 1), "outcome", rule)
+        respelt = spellings.respell_outcomes(outcome, place, schema, signed)
+        sites.notes.append(respelt.note)
+        if respelt.bases is not None:
+            own = spellings.respell_bases(respelt.bases, place, letters)
+            _check_projectors(table, schema, basis or own, own, outcome)
             basis, are_projectors = own, bool(schema.of("count", "rate"))
+        outcome = respelt.outcomes
     if schema.of(*PLATES):
-        povm, setting = sites.plates()
+        povm, setting = read_plates(table, schema, sites.notes)
         clicks = np.zeros((len(table), povm.n), np.uint8)
         outcomes = sites.digits(outcome, place, povm.n) if outcome else clicks
         record = Record(outcomes, None, setting, povm, only_listed=outcome is None)
     elif basis is None:
         record = _bare(sites, outcome)
     else:
-        choices, setting, outcomes = sites.pauli(basis, outcome)
-        if outcomes is None:
+        choices, setting, bits = sites.pauli(basis, outcome)
+        if bits is None:
             return _described(_expectations(table, schema, choices[setting]), sites)
-        record = Record(outcomes, None, setting, signed_bases(choices))
+        record = Record(bits, None, setting, signed_bases(choices))
         if are_projectors and schema.missing is None:
-            _ask_about_missing(table, choices[setting], outcomes)
+            _ask_about_missing(table, choices[setting], bits)
     return _described(with_amounts(record, table, schema), sites)
+
+
+def _check_projectors(
+    table: Table, schema: Schema, stated: Column, own: Column, outcome: Column
+) -> None:
+    pairs = Column.join([stated.map(lambda cell: cell.replace(" ", "")), own])
+    rule = (
+        "is a projector of another basis than its row's. If its letters name detectors, say which "
+        f"is outcome 0, as in {schema.letters.advice({'H': 0, 'V': 1})}."
+    )
+    refuse(outcome, table.place, pairs.where(lambda c: len(set(c.split())) > 1), "outcome", rule)
 
 
 def _described(record: Record, sites: Sites) -> Record:
@@ -120,14 +128,14 @@ def _check_gaps(table: Table, record: Record, setting: np.ndarray, empty: np.nda
     usual = np.median(totals[totals > 0]) if totals.any() else 0
     scatter = 1.5 * np.median(abs(totals - usual))
     is_short = (totals > 0) & (totals < usual - 4 * scatter) & (len(totals) > 2)
-    for suspect in np.flatnonzero(has_gap)[: 32 * bool(scatter and record.outcomes.max() < 2)]:
-        if not (is_short & has_gap).any():
-            whole, rest = (
-                between_settings(record.povm, setting, record.outcomes, record.counts * kept)
-                for kept in (True, setting != suspect)
-            )
-            excess = (whole[0] - rest[0]) * rest[1] / max(rest[0], rest[1], 1)
-            is_short[suspect] = chdtrc(max(whole[1] - rest[1], 1), excess) < 1e-7
+    # Where the shots scatter, a gap shows as a disagreement that goes when its setting does.
+    if scatter and record.outcomes.max() < 2 and not (is_short & has_gap).any():
+        misfit = partial(between_settings, record.povm, setting, record.outcomes)
+        whole, whole_dof = misfit(record.counts)
+        for suspect in np.flatnonzero(has_gap)[: _MOST_SUSPECTS if whole > whole_dof else 0]:
+            rest, dof = misfit(record.counts * (setting != suspect))
+            excess = (whole - rest) * dof / max(rest, dof, 1)
+            is_short[suspect] = chdtrc(max(whole_dof - dof, 1), excess) < 1e-7
     for row in np.flatnonzero(empty & is_short[setting])[:1].tolist():
         raise InputError(
             f"{table.place(row)}: the count is empty, and 0 is not plausible: this setting would "
@@ -176,9 +184,8 @@ def _expectations(table: Table, schema: Schema, strings: np.ndarray) -> Record:
             f"{table.place(int(trivial.argmax()))}: the identity must have the expectation "
             "value 1, and other strings beside it."
         )
-    flips = (strings > povms.UNMEASURED).sum(1) + acts.sum(1) * (
-        schema.letters.levels.get("0") == "1"
-    )
+    is_inverted = schema.letters.levels.get("0") == "1"
+    flips = (strings > povms.UNMEASURED).sum(1) + is_inverted * acts.sum(1)
     rows = np.flatnonzero(~trivial)
     distinct, setting = distinct_rows(strings[rows] % 4)
     povm = PauliParities(distinct)

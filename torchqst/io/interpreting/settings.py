@@ -1,4 +1,4 @@
-"""Each row's setting and outcome: Pauli bases on all sites or on some, and wave plates."""
+"""Each row's setting and outcome: Pauli bases on all sites or on some."""
 
 import re
 from collections.abc import Iterator
@@ -7,17 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchqst.errors import listed
-from torchqst.io.interpreting.amounts import Amounts
-from torchqst.io.schema import PLATES, Schema
-from torchqst.io.source import option, shown
-from torchqst.io.symbols import cells, spellings
-from torchqst.io.symbols.spellings import refuse
-from torchqst.io.table import Column, Place, Table, together
-from torchqst.measurement import LocalPOVM, povms
+from torchqst.io.interpreting import spellings
+from torchqst.io.interpreting.spellings import refuse
+from torchqst.io.schema import Schema
+from torchqst.io.source import option
+from torchqst.io.symbols import cells
+from torchqst.io.table import Column, Place, Table
+from torchqst.measurement import povms
 from torchqst.measurement.merging import distinct_rows
-
-# Of the slow axis against the fast one. A polariser's angle turns the axis that it transmits.
-_DELAYS = {"qwp": 1j, "hwp": -1}
 
 
 @dataclass
@@ -48,8 +45,10 @@ class Sites:
         choices, index = distinct_rows(self.letters(basis, place))
         setting = index.astype(basis.codes.dtype)[basis.codes]
         n, measured = choices.shape[1], choices != povms.UNMEASURED
-        if outcome is None or measured.all() or self.schema.endian or self.schema.clbits:
-            return choices, setting, outcome and self.digits(outcome, place, n)
+        if outcome is None:
+            return choices, setting, None
+        if measured.all() or self.schema.endian or self.schema.clbits:
+            return choices, setting, self.digits(outcome, place, n)
         widths = measured.sum(1)[setting]
         lengths = np.array([len(c.split() if " " in c else c) for c in outcome.values])
         if (lengths[outcome.codes] > widths).any():
@@ -87,46 +86,7 @@ class Sites:
             bases[where] = self.letters(part, at)[part.codes]
             if outcome is not None:
                 outcomes[where] = self.digits(outcome.take(rows), at, width)
-        return *distinct_rows(bases), outcome and outcomes
-
-    def plates(self) -> tuple[LocalPOVM, np.ndarray]:
-        """The light meets each arm's elements in turn, and then a splitter that transmits H.
-
-        A plate with its fast axis at θ from H is R(θ)·diag(1, delay)·R(-θ), with R a rotation.
-        """
-        schema, table = self.schema, self.table
-        there = [plate for plate in PLATES if schema.of(plate)]
-        if (
-            sorted(schema.plates or []) != sorted(there)
-            or "polariser" in (schema.plates or [])[:-1]
-        ):
-            raise table.error(
-                f"{listed(list(map(shown, schema.of(*PLATES))))} seem to be angles, of fast axes "
-                "from H and before a splitter that transmits H. If so, say in which order the "
-                f"light meets them, as in {option('plates', there)}."
-            )
-        if len(arms := {len(schema.of(plate)) for plate in there}) > 1 or schema.reverse:
-            raise table.error("each kind of plate needs one column an arm, in the order of sites.")
-        setting = together(*(table.columns[name].codes for name in schema.of(*PLATES)))
-        first, read = np.unique(setting, return_index=True)[1], Amounts(table, schema).numbers
-        angles = {p: np.stack([read(name)[0][first] for name in schema.of(p)], 1) for p in there}
-        # Degrees as small as these would measure nothing but H.
-        in_degrees = max(abs(some).max() for some in angles.values()) > 2 * np.pi
-        self.notes.append(
-            f"{', '.join(schema.plates or [])} in {'degrees' if in_degrees else 'radians'}"
-        )
-        unitaries = np.tile(np.eye(2) + 0j, (len(first), arms.pop(), 1, 1))
-        for plate in schema.plates or []:
-            angle = np.radians(angles[plate]) if in_degrees else angles[plate]
-            back = np.moveaxis(
-                [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], (0, 1), (2, 3)
-            )
-            unitaries = back @ unitaries
-            if plate in _DELAYS:
-                unitaries = back.mT @ np.diag([1, _DELAYS[plate]]) @ unitaries
-        return povms.from_unitaries(
-            unitaries.conj() if schema.circular == "L" else unitaries
-        ), setting
+        return *distinct_rows(bases), None if outcome is None else outcomes
 
 
 def _qubits(cell: str, width: int) -> list[int]:

@@ -89,7 +89,9 @@ class Block:
         rows = [dict(pairs(record) or []) for record in records[skipped:]]
         names = dict.fromkeys(itertools.chain.from_iterable(rows))
         check_cells(len(rows), len(names), sum(map(len, rows)) / len(rows))
-        columns = {str(name): [row.get(name) for row in rows] for name in names}
+        columns: dict[str, list[Any]] = {
+            str(name): [row.get(name) for row in rows] for name in names
+        }
         for name, cells in list(columns.items()):
             sizes = {len(some) if is_list(some) else 0 for some in cells[:99]}
             if min(sizes) > 1 and words.role_of(name) == "count":

@@ -146,7 +146,7 @@ class _Search:
 
     def _columns(self, items: Items, path: Path) -> list[Block]:
         """{"basis": [...], "counts": [...]}, and what pandas writes by default or split."""
-        names, rows = (dict(items).get(key) for key in ("columns", "data"))
+        names, rows = (dict(items).get(key, 0) for key in ("columns", "data"))
         if is_list(names) and is_list(rows):
             return self._columns(_transposed(rows, list(map(cell, names))), (*path, "data"))
         columns = {key: list(value) for key, value in items if is_list(value) and len(value)}
