@@ -97,7 +97,7 @@ def test_global_measurements_go_to_npz(tmp_path, make):
             assert np.array_equal(getattr(read, name), getattr(data, name))
     for options, message in (
         ({"povm": named.global_haar(2, seed=1)}, "its own measurement"),
-        ({"sites": [0]}, "jointly"),
+        ({"sites": [0]}, "no outcome belongs to a single site"),
         ({"readout": CONFUSION}, "local measurements"),
     ):
         with pytest.raises(InputError, match=message):

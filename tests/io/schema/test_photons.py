@@ -10,6 +10,7 @@ import torch
 import torchqst as qst
 from tests import dense
 from tests.io.support import tally
+from torchqst.measurement.counts import hash_data
 
 STATE = qst.states.add_noise(qst.states.random_mps(2, seed=4), 0.1)
 ANGLES = [(0, 0), (0, 45), (45, 22.5), (0, -22.5), (20, 7)]
@@ -73,6 +74,13 @@ def test_singles_beside_the_coincidences_are_asked_about():
     with pytest.raises(qst.InputError, match=r"counts_c.*data\.columns"):
         qst.read_measurements(rows)
     assert qst.read_measurements(rows, columns={"count": "counts_c"}).shots == 26
+
+
+def test_the_arms_go_by_their_names():
+    table, keys = measured(["qwp", "hwp"]), {"plates": ["qwp", "hwp"]}
+    right = qst.read_measurements(table, **keys)
+    table.columns = ["qwp a", "hwp a", "qwp b", "hwp b", *table.columns[4:]]
+    assert hash_data(qst.read_measurements(table.iloc[:, ::-1], **keys)) == hash_data(right)
 
 
 def test_a_polariser_passes_its_own_angle():

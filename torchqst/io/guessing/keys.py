@@ -16,6 +16,7 @@ from torchqst.io.symbols import words
 from torchqst.io.table import Table, is_unnamed
 
 _ONE_QUBIT = re.compile(r"(qubit|site|ion|wire|q)_?\d+")
+_PLATE_WORDS = re.compile(r"[qh]wp|quarter|half|wave|plate|polari[sz]er|angle|_")
 _PULSES = re.compile(r"rot|pulse|gate|unitar")
 
 
@@ -93,8 +94,7 @@ def _settings(guess: Guess) -> None:
         names = [name for name in names if name not in single] or names
         guess.choose("basis", [name for name in names if words.suggests(name, "basis")] or names)
     else:
-        for plate in PLATES:
-            guess.take(plate, [n for n in guess.free(words.is_number) if words.suggests(n, plate)])
+        _plates(guess)
     pulses = [name for name in guess.free() + names if _PULSES.search(name.lower())]
     pulses = [name for name in pulses if name in guess.schema.of("basis") or not names]
     if pulses and not letters.axes and not words.mostly(words.is_number, columns[pulses[0]].values):
@@ -104,6 +104,18 @@ def _settings(guess: Guess) -> None:
             f"measurement, pass {letters.advice({'I': 'Z', 'Y': '-X', 'X': 'Y'})}; if the letters "
             f"are the bases, pass {letters.advice({'X': 'X', 'Y': 'Y', 'Z': 'Z'})}."
         )
+
+
+def _plates(guess: Guess) -> None:
+    """The arms go by their numbers or by a, b, c; and otherwise as the file first names them."""
+    found = {plate: guess.named(plate, words.is_number) for plate in PLATES}
+    names = [name for name in guess.free() if any(name in some for some in found.values())]
+    arm = {name: _PLATE_WORDS.sub("", words.plain(name)) for name in names}
+    arms = list(dict.fromkeys(arm.values()))
+    if all(re.fullmatch("[a-h]", name) for name in arms):
+        arms.sort()
+    for plate, some in found.items():
+        guess.take(plate, sorted(some, key=lambda name: arms.index(arm[name])))
 
 
 def _outcome(guess: Guess) -> None:

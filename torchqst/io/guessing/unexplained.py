@@ -94,12 +94,18 @@ class Rows:
     def _may_name_experiments(self, label: np.ndarray) -> bool:
         """Not if it numbers the settings or their rows, or follows from an outcome or its count."""
         labels, settings, cells = _distinct(label), _distinct(self.setting), _distinct(self.cell)
-        if _distinct(label, self.cell) > cells:
-            return _distinct(label, self.setting) < len(label) or len(label) < 2 * settings
-        if self.only_listed or _distinct(label, self.setting) == settings:
-            return not self.only_listed and labels < settings
-        if _distinct(label, self.setting) == len(label) >= 2 * settings:
+        runs, tells_repeats_apart = (
+            _distinct(label, self.setting),
+            _distinct(label, self.cell) > cells,
+        )
+        if self.only_listed:
+            return tells_repeats_apart
+        if runs == settings:
+            return labels < settings
+        if runs == len(label) >= 2 * settings:
             return False
+        if tells_repeats_apart:
+            return True
         if self.counts is None:
             return len(label) < 1.5 * cells
         sizes = np.unique(self.counts, return_inverse=True)[1]

@@ -71,11 +71,8 @@ def _check_names(table: Table, named: dict[str, str], names: list[str], lacks_on
     """
     for name in names:
         column = table.columns[name]
-        if (
-            name in named
-            or words.is_known(name)
-            or not words.mostly(words.is_number, column.values)
-        ):
+        has_role = any(words.suggests(name, role) for role in ("shots", "exposure", "background"))
+        if name in named or has_role or not words.mostly(words.is_number, column.values):
             continue
         steps = np.diff(numbers := column.numbers())
         is_uneven = 4 * min((steps > 0).sum(), (steps < 0).sum()) > len(steps)

@@ -17,7 +17,7 @@ from torchqst.io.schema import PER_SETTING, PLATES, Schema
 from torchqst.io.source import option, shown
 from torchqst.io.symbols import words
 from torchqst.io.symbols.letters import polarisations
-from torchqst.io.table import Column, Table, is_unnamed
+from torchqst.io.table import Column, Table, is_unnamed, together
 from torchqst.measurement import povms
 from torchqst.measurement.agreement import between_settings
 from torchqst.measurement.coarse import PauliParities
@@ -136,7 +136,10 @@ def _check_gaps(table: Table, record: Record, setting: np.ndarray, empty: np.nda
             rest, dof = misfit(record.counts * (setting != suspect))
             excess = (whole - rest) * dof / max(rest, dof, 1)
             is_short[suspect] = chdtrc(max(whole_dof - dof, 1), excess) < 1e-7
-    for row in np.flatnonzero(empty & is_short[setting])[:1].tolist():
+    # pandas writes no column for an outcome that was never seen.
+    outcome = together(*record.outcomes.T)
+    is_lost = (np.bincount(outcome, ~empty) == 0)[outcome] & bool(scatter)
+    for row in np.flatnonzero(empty & is_short[setting] | is_lost)[:1].tolist():
         raise InputError(
             f"{table.place(row)}: the count is empty, and 0 is not plausible: this setting would "
             f"have {totals[setting[row]]:,.0f} shots, where most have {usual:,.0f}, or disagree "

@@ -43,6 +43,8 @@ def find_header(top: list[list[str]], said: Schema, *, spaced: bool = False) -> 
             if spaced:  # An index has no name there.
                 names = list(filter(None, names))
                 names = [""] * (first == index + 1 and len(below) == len(names) + 1 > 2) + names
+            elif len(top[index]) >= len(below) == len(names) + 1 > 3:
+                names.append("")
             if known := _known_names(names, below, own, spaced):
                 found.append(Header(index + 1, names, True, (known, len(names) == len(below))))
     if found:
