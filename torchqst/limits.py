@@ -21,6 +21,9 @@ MAX_ROWS = 50_000_000
 # Columns of a table: a basis and an outcome for each site, or all outcomes of 15 qubits.
 MAX_COLUMNS = 40_000
 
+# The characters of one line of a table, which may hold a whole dict of counts.
+MAX_LINE = 2**23
+
 # A JSON value takes about 100 bytes once it is parsed.
 MAX_JSON_VALUES = 20_000_000
 MAX_NESTING = 32

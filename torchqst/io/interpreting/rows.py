@@ -138,7 +138,8 @@ def _check_gaps(table: Table, record: Record, setting: np.ndarray, empty: np.nda
             is_short[suspect] = chdtrc(max(whole_dof - dof, 1), excess) < 1e-7
     # pandas writes no column for an outcome that was never seen.
     outcome = together(*record.outcomes.T)
-    is_lost = (np.bincount(outcome, ~empty) == 0)[outcome] & bool(scatter)
+    never = np.bincount(outcome, ~empty) == 0
+    is_lost = never[outcome] & bool(scatter and never.mean() <= 0.25 and len(totals) > 8)
     for row in np.flatnonzero(empty & is_short[setting] | is_lost)[:1].tolist():
         raise InputError(
             f"{table.place(row)}: the count is empty, and 0 is not plausible: this setting would "

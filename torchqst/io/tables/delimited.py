@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.io.schema import Schema
 from torchqst.io.source import check_cells
@@ -28,8 +29,8 @@ def _top(text: str, delimiter: str) -> list[list[str]]:
         lines = [" ".join(line.split()) for line in lines]
     try:
         return [next(csv.reader([s], delimiter=delimiter, skipinitialspace=True)) for s in lines]
-    except csv.Error:
-        return []
+    except csv.Error as error:
+        raise InputError(f"a cell near its start is too long ({error}).") from None
 
 
 def layout(text: str, said: Schema) -> tuple[Header, str] | None:
@@ -46,6 +47,10 @@ def layout(text: str, said: Schema) -> tuple[Header, str] | None:
 
 def read_columns(text: str, skipped: int, width: int, sep: str, **keys: Any) -> list[Column]:
     """The first `width` columns below the lines `skipped`, with a row for an empty line too."""
+    for start in range(0, len(text) - limits.MAX_LINE, limits.MAX_LINE):
+        if text.find("\n", start, start + limits.MAX_LINE) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(f"line {line}: above the limit of {limits.MAX_LINE:,} characters.")
     # pandas takes the number of columns from the first line.
     names = (" " if sep == r"\s+" else sep).join(map(str, range(width)))
     content = re.sub(rf"\A(.*\n?){{{skipped}}}", names + "\n", text, count=1).encode()
