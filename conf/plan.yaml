@@ -12,7 +12,7 @@ overwrite: false
 run: null
 # The state to plan for: a name, which needs n, or a file. By default the run's.
 target: null
-target_order: given # or reversed, if it lists the last site first, as Qiskit's arrays do
+target_order: null # or reversed, if it lists the last site first, as Qiskit's arrays do
 target_conjugate: false
 n: null
 d: 2

@@ -1,7 +1,7 @@
 """The reconstruction in one call."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -134,7 +134,7 @@ def reconstruct(
     intervals: bool = True,
     splits: int = SPLITS,
     order: str | Iterable[int] = "auto",
-    target_order: str | None = None,
+    target_order: str | Sequence[int] | None = None,
     target_conjugate: bool | None = None,
     progress: bool = True,
 ) -> Result:
@@ -160,7 +160,8 @@ def reconstruct(
         splits: The degrees of freedom of their resampling. More make them steadier.
         order: The sites along the chain: "auto", "given" or a list.
         target_order: "reversed" if the target lists the last site first, as Qiskit's arrays do,
-            or "given". If it is left out and the other order fits far better, there is no fidelity.
+            "given", or a list of its site or qubit for each site. If it is left out and another
+            order fits far better, there is no fidelity.
         target_conjugate: Whether to take the target's complex conjugate. Left out, it is checked
             in the same way.
         progress: Whether a long fit draws a progress bar.

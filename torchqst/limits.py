@@ -3,6 +3,8 @@
 MAX_SITES = 10_000
 MAX_LOCAL_DIMENSION = 16
 MAX_BOND = 1024
+# Of an MPS that is built from gates or stabilizers.
+MAX_PREPARED_BOND = 256
 
 # A complex128 matrix of this dimension takes 1 GiB: 13 qubits.
 MAX_DENSE_DIMENSION = 8192

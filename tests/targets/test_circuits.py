@@ -17,10 +17,14 @@ from tests import dense
 from tests.targets.support import FILES, from_text, infidelity, mean
 from torchqst.errors import InputError
 from torchqst.io.targets import read_target
-from torchqst.io.targets.qasm import library, read_qasm
-from torchqst.states.gates import Gate, prepared_state
+from torchqst.circuits import library
+from torchqst.circuits import Gate, prepared_state
 
 START = "qubit[3] q; ry(0.4) q; cx q[0], q[1]; rx(1.1) q[1]; cx q[1], q[2]; t q[0]; sx q[2];"
+
+
+def read_qasm(text):
+    return read_target(text)[0]
 
 
 def vector(circuit):
@@ -123,7 +127,7 @@ def test_the_mps_simulator_with_distant_gates_and_traced_qubits():
     for qubits in [(3, 16), (16, 0), (9, 2, 12), (5,), (12, 5), (1, 0), (16, 7, 3), (8, 4)]:
         size = 2 ** len(qubits)
         matrix = np.linalg.qr(rng.normal(size=(size, size, 2)) @ [1, 1j])[0]
-        gates.append(Gate(matrix, qubits))
+        gates.append(Gate("unitary", qubits, matrix))
         circuit.unitary(matrix, qubits[::-1])
     assert infidelity(prepared_state(gates, range(17)), vector(circuit)) < 1e-10
     reduced = partial_trace(Statevector(circuit), [q for q in range(17) if q not in (2, 16)])
@@ -155,7 +159,7 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
         ("rx(1/2) q[0];", "rounded down"),
         ("rx(1.0/0) q[0];", "no value"),
         ("rx(9**9**9**9) q[0];", "no value"),
-        ("rx(__import__('os')) q[0];", "expected a number"),
+        ("rx(__import__(os)) q[0];", "expected a number"),
         ("reset q[0];", "reset after a gate"),
         ("bit c; c = measure q[0]; h q[0];", "after a measurement"),
         ("bit c; if (c) x q[0];", "no one pure state"),

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -133,7 +133,11 @@ class Result:
         return evidence.estimate(quantity)
 
     def fidelity(
-        self, target: Any, *, target_order: str | None = None, target_conjugate: bool | None = None
+        self,
+        target: Any,
+        *,
+        target_order: str | Sequence[int] | None = None,
+        target_conjugate: bool | None = None,
     ) -> Estimate:
         """The fidelity with any target, without fitting again.
 

@@ -177,16 +177,7 @@ def not_physical(finding: str) -> list[Notice]:
 
 
 def as_mpo(state: State) -> MPO:
-    """The state as an MPO, refused before a purification's squared bonds exhaust the memory."""
-    if isinstance(state, MPO):
-        return state
-    entries = sum((core.numel() // core.shape[2]) ** 2 for core in state.cores)
-    if entries > limits.MAX_DENSE_DIMENSION**2:
-        raise InputError(
-            f"the state is too entangled for an MPO: its MPS has bond {max(state.bond_dims)}, so "
-            f"the MPO would take {entries * 16 / 2**30:,.1f} GiB, above the limit of 1 GiB."
-        )
-    return state.to_mpo()
+    return state if isinstance(state, MPO) else state.to_mpo()
 
 
 def as_mps(state: State) -> State:

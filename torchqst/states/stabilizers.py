@@ -14,7 +14,6 @@ import scipy.sparse
 
 from torchqst import limits, validate
 from torchqst.errors import InputError
-from torchqst.states.gates import MAX_BOND
 from torchqst.tensor import PurifiedMPO
 from torchqst.tensor.basis import PAULI
 
@@ -171,10 +170,14 @@ def _state(generators: Sequence[Generator], n: int) -> PurifiedMPO:
         starting[pauli.low // 2].append(pauli)
         crossing[pauli.low // 2 : pauli.high // 2] += 1
     # Two generators cross a cut for each bit of entanglement.
-    if 2 ** int(crossing.max() // 2) > MAX_BOND or crossing @ 8.0 ** (crossing / 2) > _MOST_WORK:
+    if (
+        2 ** int(crossing.max() // 2) > limits.MAX_PREPARED_BOND
+        or crossing @ 8.0 ** (crossing / 2) > _MOST_WORK
+    ):
         raise InputError(
             f"the state is too entangled for an MPS: after site {crossing.argmax()} it needs bond "
-            f"2^{crossing.max() // 2}. The limit is {MAX_BOND}, and less on a long chain."
+            f"2^{crossing.max() // 2}. The limit is {limits.MAX_PREPARED_BOND}, and less on a "
+            "long chain."
         )
     cores: list[np.ndarray] = []
     # The part of each generator that lies left of the cut, as a matrix on the bond.

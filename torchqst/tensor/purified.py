@@ -16,6 +16,7 @@ from collections.abc import Iterable
 
 import torch
 
+from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.tensor import trains
 from torchqst.tensor.derivatives import is_differentiated
@@ -159,12 +160,18 @@ class PurifiedMPO:
         """The state as an MPO with trace 1.
 
         Returns:
-            An MPO, whose bonds are the squares of these.
+            An MPO, whose bonds are the squares of these. One above 1 GiB is refused.
 
         Examples:
             >>> qst.PurifiedMPO.from_vector(np.array([1, 0, 0, 1])).to_mpo()
             MPO(n=2, d=2, max_bond=4)
         """
+        entries = sum((core.numel() // core.shape[2]) ** 2 for core in self.cores)
+        if entries > limits.MAX_DENSE_DIMENSION**2:
+            raise InputError(
+                f"the state is too entangled for an MPO: with its bond of {max(self.bond_dims)}, "
+                f"the MPO would take {entries * 16 / 2**30:,.1f} GiB, above the limit of 1 GiB."
+            )
         if is_differentiated(*self.cores):
             # Unlike the QR of `normalize`, this is smooth where a bond is not fully used.
             train = trains.unit_trace(trains.map_cores(double, self.cores))

@@ -1,16 +1,16 @@
-"""States to and from Qiskit, Cirq, QuTiP and quimb. Their qubit j is always site j."""
+"""States to and from Qiskit, QuTiP and quimb. Their qubit j is site j."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchqst.circuits import Circuit, prepared_state
 from torchqst.errors import InputError
+from torchqst.io.sdks import circuits
 from torchqst.io.sdks.optional import require
-from torchqst.io.sdks.qiskit.preparation import circuit_state
-from torchqst.io.source import shown
 from torchqst.io.state import as_arrays, check_state
 from torchqst.states.arrays import State, as_mpo, from_array
-from torchqst.states.gates import MAX_GATE_QUBITS, Gate, prepared_state
 from torchqst.states.stabilizers import stabilizer
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.mpo import EXACT, check_dense
@@ -90,7 +90,8 @@ def to_quimb(state: MPO) -> Any:
 def state_from_qiskit(source: Any) -> MPO:
     """A `Statevector`, a `DensityMatrix`, or the state that a circuit prepares from |0...0⟩.
 
-    Of a transpiled circuit, site j is the qubit j that it had before.
+    Of a transpiled circuit, site j is the qubit j that it had before. Of one that ends by
+    measuring all these, it is the one that is read into the j-th clbit, as in its counts.
 
     Args:
         source: Qiskit's object.
@@ -103,7 +104,7 @@ def state_from_qiskit(source: Any) -> MPO:
         >>> round(qst.io.state_from_qiskit(Statevector.from_label("01")).expectation("Z0"), 9)
         -1.0
     """
-    return as_mpo(_as_state(_qiskit(source)))
+    return _as_mpo(_qiskit(source))
 
 
 def state_from_qutip(source: Any) -> MPO:
@@ -120,7 +121,7 @@ def state_from_qutip(source: Any) -> MPO:
         >>> round(qst.io.state_from_qutip(qutip.bell_state("00")).expectation("XX"), 9)
         1.0
     """
-    return as_mpo(_as_state(_qutip(source)))
+    return _as_mpo(_qutip(source))
 
 
 def state_from_quimb(source: Any) -> MPO:
@@ -139,26 +140,24 @@ def state_from_quimb(source: Any) -> MPO:
     return as_mpo(_quimb(source))
 
 
-def from_sdk(source: Any) -> State | np.ndarray | None:
-    """The state, vector or matrix of an SDK's object; None for anything else.
+def from_sdk(source: Any) -> State | Circuit | np.ndarray | str | None:
+    """The state, circuit, array or OpenQASM of an SDK's object; None for anything else.
 
     It must be asked before NumPy, which would take Qiskit's vectors in their reversed order.
     """
-    if isinstance(source, np.ndarray):
-        return None
+    readers: dict[str, Callable[[Any], Any]] = {
+        "qiskit": _qiskit,
+        "qutip": _qutip,
+        "quimb": _quimb,
+        "cirq": circuits.from_cirq,
+        "pennylane": circuits.from_pennylane,
+        "braket": _braket,
+    }
     packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-    for package, read in (
-        ("qiskit", _qiskit),
-        ("qutip", _qutip),
-        ("quimb", _quimb),
-        ("cirq", _cirq),
-    ):
-        if package in packages:
-            found = read(source)
-            return found.array if isinstance(found, _Dense) else found
-    if "braket" in packages and hasattr(source, "to_ir"):
-        raise InputError('give a Braket circuit as its text, circuit.to_ir("OPENQASM").source.')
-    return None
+    if isinstance(source, np.ndarray) or packages.isdisjoint(readers):
+        return None
+    found = readers[min(packages & set(readers))](source)
+    return found.array if isinstance(found, _Dense) else found
 
 
 class _Dense(NamedTuple):
@@ -166,14 +165,22 @@ class _Dense(NamedTuple):
     d: int
 
 
-def _as_state(found: State | _Dense) -> State:
-    return from_array(*found) if isinstance(found, _Dense) else found
+def _as_mpo(found: State | Circuit | _Dense) -> MPO:
+    if isinstance(found, Circuit):
+        return prepared_state(found.gates, found.sites()).to_mpo()
+    return as_mpo(from_array(*found) if isinstance(found, _Dense) else found)
 
 
-def _qiskit(source: Any) -> State | _Dense:
+def _braket(circuit: Any) -> str:
+    if not hasattr(circuit, "instructions"):
+        raise InputError(f"expected Braket's Circuit, not a {type(circuit).__name__}.")
+    return str(circuit.to_ir("OPENQASM").source)
+
+
+def _qiskit(source: Any) -> State | Circuit | _Dense:
     qiskit, info = require("qiskit", "qiskit"), require("qiskit.quantum_info", "qiskit")
     if isinstance(source, qiskit.QuantumCircuit):
-        return circuit_state(source)
+        return circuits.from_qiskit(source)
     if isinstance(source, info.StabilizerState):
         labels = source.clifford.to_labels(mode="S")
         return stabilizer(label[0] + label[:0:-1] for label in labels)
@@ -194,34 +201,6 @@ def _qutip(source: Any) -> _Dense:
     if source.isoper:
         check_dense(len(source.dims[0]), d)
     return _Dense(source.full(), d)
-
-
-def _cirq(circuit: Any) -> State:
-    """The sites are the circuit's qubits, sorted as Cirq sorts them."""
-    cirq = require("cirq", "cirq")
-    if not isinstance(circuit, cirq.AbstractCircuit):
-        raise InputError(f"expected a cirq.Circuit, not a {type(circuit).__name__}.")
-    if cirq.is_parameterized(circuit):
-        raise InputError("the circuit has free parameters. Bind them with resolve_parameters.")
-    sites = {qubit: site for site, qubit in enumerate(sorted(circuit.all_qubits()))}
-    if any(qubit.dimension != 2 for qubit in sites):
-        raise InputError("circuits are simulated on qubits only. Give the state's vector.")
-    if not circuit.are_all_measurements_terminal():
-        raise InputError("the circuit measures before its end, so it prepares no one pure state.")
-
-    def is_plain(step: Any) -> bool:
-        small = len(step.qubits) <= 3 and cirq.has_unitary(step)
-        return small or isinstance(step.gate, cirq.MeasurementGate)
-
-    gates = []
-    for step in cirq.decompose(circuit, keep=is_plain, on_stuck_raise=None):
-        if cirq.has_unitary(step) and len(step.qubits) <= MAX_GATE_QUBITS:
-            gates.append(Gate(cirq.unitary(step), tuple(sites[qubit] for qubit in step.qubits)))
-        elif not isinstance(step.gate, cirq.MeasurementGate):
-            raise InputError(
-                f"{shown(step)} is not a gate on a few qubits. Give the state's array."
-            )
-    return prepared_state(gates, range(len(sites)))
 
 
 def _quimb(source: Any) -> State:

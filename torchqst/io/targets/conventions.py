@@ -1,8 +1,10 @@
-"""The two conventions in which programs differ: which end is site 0, and the sign of i."""
+"""The conventions in which programs differ: how sites are numbered, and the sign of i."""
 
 import copy
+from collections.abc import Sequence
 from typing import TypeVar
 
+from torchqst.errors import InputError
 from torchqst.tensor import MPO, PurifiedMPO
 
 Chain = TypeVar("Chain", bound=MPO | PurifiedMPO)
@@ -13,6 +15,15 @@ def reversed_sites(state: Chain) -> Chain:
     result = copy.copy(state)
     result.cores = tuple(core.permute(3, 1, 2, 0).contiguous() for core in reversed(state.cores))
     result.order = [state.n - 1 - site for site in reversed(state.order)]
+    return result
+
+
+def renumbered(state: Chain, order: Sequence[int]) -> Chain:
+    """The state whose site j is site `order[j]` of this one."""
+    if sorted(order) != list(range(state.n)):
+        raise InputError(f"target_order must list each of the sites 0 to {state.n - 1} once.")
+    result, number = copy.copy(state), {site: j for j, site in enumerate(order)}
+    result.order = [number[site] for site in state.order]
     return result
 
 

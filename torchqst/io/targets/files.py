@@ -1,29 +1,32 @@
 """A target from a file, whose kind is told by its content."""
 
+import re
+
 import numpy as np
 
+from torchqst.circuits import Circuit
 from torchqst.errors import InputError
 from torchqst.io.arrays import Archive, is_npy, is_npz, parse_npy
 from torchqst.io.source import FilePath, decode, read_bytes, shown
 from torchqst.io.state import load_purification, parse_state
 from torchqst.io.targets import text
-from torchqst.io.targets.qasm import is_qasm, read_qasm
 from torchqst.states.arrays import State
 from torchqst.states.stabilizers import stabilizer
 
+QASM = re.compile(r"^[ \t]*(OPENQASM\b|qreg\s|qubit[\s\[]|include\s*[\"'])", re.MULTILINE)
 _STATE_NAMES = {"rho", "psi", "state", "target", "vector", "statevector", "density_matrix"}
 _PART_NAMES = (("re", "im"), ("real", "imag"))
 # How far rounding may move the norm of amplitudes, or a matrix's trace or its Hermiticity.
 _ROUNDING = 0.03
 
 
-def read_file(path: FilePath, n: int | None, *, as_saved: bool = False) -> State | np.ndarray:
-    """The state in a file, or its vector or matrix. `as_saved` keeps a state.npz an MPO."""
+def read_file(path: FilePath, *, as_saved: bool = False) -> State | Circuit | np.ndarray:
+    """The state, circuit, vector or matrix in a file. `as_saved` keeps a state.npz an MPO."""
     content = read_bytes(path)
     if is_npy(content):
         return joined(parse_npy(content))
     if not is_npz(content):
-        return read_text(decode(content), n)
+        return read_text(decode(content))
     archive = Archive(content)
     if not {"core_0", "format_version", "outcomes"} & set(archive):
         return _one_array(archive)
@@ -31,9 +34,11 @@ def read_file(path: FilePath, n: int | None, *, as_saved: bool = False) -> State
     return purification if purification and purification.kraus == 1 else parse_state(content)
 
 
-def read_text(content: str, n: int | None) -> State | np.ndarray:
-    if is_qasm(content):
-        return read_qasm(content, n)
+def read_text(content: str) -> State | Circuit | np.ndarray:
+    if QASM.search(content):
+        from torchqst.io.targets.qasm.exporters import read_qasm  # its parser is slow to import
+
+        return read_qasm(content)
     lines = text.content_lines(content)
     if generators := text.stabilizers(lines):
         return stabilizer(generators)

@@ -5,15 +5,15 @@ clbits 2j (the qubit) and 2j + 1 (its ancilla), and the outcome is qubit + 2·an
 """
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.io.record import indices, is_ideal_pauli
+from torchqst.io.sdks.circuits import logical_qubits, qiskit_steps
 from torchqst.io.sdks.optional import require
-from torchqst.io.sdks.qiskit.preparation import checksum, logical_qubits, steps
 from torchqst.measurement import POVM
 from torchqst.measurement.base import SiteEffects
 
@@ -169,6 +169,25 @@ def fingerprint(choices: np.ndarray, base: int) -> int:
     return zlib.crc32(choices.astype("<u4", order="C").tobytes(), base)
 
 
+def checksum(circuit: Any, read: Sequence[int] = ()) -> int:
+    """A number that tells circuits apart by their gates, and by the qubits that are `read`."""
+    library = require("qiskit.circuit.library", "qiskit").get_standard_gate_name_mapping()
+    total = zlib.crc32(str(list(read)).encode())
+    for operation, qubits in _steps(circuit):
+        values = [] if hasattr(operation, "blocks") else getattr(operation, "params", [])
+        parts = [v.tobytes() if isinstance(v, np.ndarray) else str(v) for v in values]
+        name = operation.name
+        # The name of a gate that was made from a circuit says nothing, and may be a counter.
+        if name not in library and not values and getattr(operation, "definition", None):
+            name = checksum(operation.definition)
+        total = zlib.crc32(repr((name, qubits, parts)).encode(), total)
+    return total
+
+
+def _steps(circuit: Any) -> list[tuple[Any, list[int]]]:
+    return [(step, qubits) for step, qubits, _ in qiskit_steps(circuit) if step.name != "barrier"]
+
+
 class _Plan(NamedTuple):
     """A circuit with the register `qst` and no measurements, and the qubits of each site."""
 
@@ -196,7 +215,7 @@ class _Plan(NamedTuple):
                 f"the POVM has {local.n} sites, but {len(chosen)} qubits would be measured. Name "
                 "one qubit a site with qubits=."
             )
-        last = {qubit: step.name for step, own in steps(circuit) for qubit in own}
+        last = {qubit: step.name for step, own in _steps(circuit) for qubit in own}
         if any(last.get(qubit, "").startswith("measure") for qubit in chosen) or any(
             register.name == REGISTER for register in circuit.cregs
         ):

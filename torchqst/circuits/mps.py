@@ -1,35 +1,24 @@
 """The state that a list of gates on any qubits prepares from |0…0⟩, as an MPS."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchqst import limits, validate
+from torchqst.circuits.gates import Gate, applied
 from torchqst.errors import InputError
 from torchqst.tensor import PurifiedMPO, linalg, trains
 from torchqst.tensor.mpo import EXACT, as_complex
 from torchqst.tensor.trains import Train
 
-#: The largest bond of a state that is built from gates or stabilizers.
-MAX_BOND = 256
-#: The most qubits that one gate's matrix may act on.
-MAX_GATE_QUBITS = 8
-# Up to here the vector is quicker than the MPS, whose bond cannot pass MAX_BOND.
+# Up to here the vector is quicker than the MPS, whose bond cannot pass the limit.
 _MOST_DENSE_QUBITS = 16
 # Angles that were printed with eight digits leave Schmidt values below this.
 _CUTOFF = 1e-7
 # Work is counted as bond³ on each site that a gate spans. The limit is about a minute.
 _MOST_WORK = 2e10
 _LEAST_WORK_A_SITE = 5e4
-
-
-class Gate(NamedTuple):
-    """A unitary on `qubits`, the first of which is its most significant factor."""
-
-    matrix: np.ndarray
-    qubits: tuple[int, ...]
 
 
 def prepared_state(gates: Sequence[Gate], sites: Sequence[int]) -> PurifiedMPO:
@@ -41,7 +30,7 @@ def prepared_state(gates: Sequence[Gate], sites: Sequence[int]) -> PurifiedMPO:
     n = validate.integer("the number of qubits", len(sites), maximum=limits.MAX_SITES)
     others = sorted({qubit for gate in gates for qubit in gate.qubits} - set(sites))
     place = {qubit: index for index, qubit in enumerate([*sites, *others])}
-    placed = [Gate(m, tuple(place[q] for q in qubits)) for m, qubits in gates if qubits]
+    placed = [g._replace(qubits=tuple(place[q] for q in g.qubits)) for g in gates if g.qubits]
     run = _run_vector if len(place) <= _MOST_DENSE_QUBITS else _run_chain
     cores, _ = trains.right_orthogonalize(run(placed, len(place)))
     # The cores after the last site are isometries, so its right bond purifies the sites.
@@ -50,20 +39,16 @@ def prepared_state(gates: Sequence[Gate], sites: Sequence[int]) -> PurifiedMPO:
 
 def _run_vector(gates: Sequence[Gate], n: int) -> Train:
     _check_work(sum(len(gate.matrix) for gate in gates) * 2**n)
-    vector = np.eye(1, 2**n, dtype=complex).reshape([2] * n)
-    for matrix, qubits in gates:
-        front = np.moveaxis(vector, qubits, range(len(qubits)))
-        front = (matrix @ front.reshape(len(matrix), -1)).reshape(vector.shape)
-        vector = np.moveaxis(front, range(len(qubits)), qubits)
-    return trains.tt_svd(as_complex(vector), None, _CUTOFF)[0]
+    vector = applied(gates, range(n), np.eye(2**n, 1, dtype=complex))
+    return trains.tt_svd(as_complex(vector.reshape([2] * n)), None, _CUTOFF)[0]
 
 
 def _run_chain(gates: Sequence[Gate], n: int) -> Train:
-    spans = sum(max(qubits) - min(qubits) for _, qubits in gates)
+    spans = sum(max(gate.qubits) - min(gate.qubits) for gate in gates)
     work = spans * _LEAST_WORK_A_SITE
     _check_work(work)
     cores, centre = [as_complex(np.eye(2, 1)[None])] * n, 0
-    for matrix, qubits in gates:
+    for _, qubits, matrix, *_ in gates:
         first, last = min(qubits), max(qubits)
         if first == last:
             cores[first] = as_complex(matrix) @ cores[first]
@@ -79,10 +64,10 @@ def _run_chain(gates: Sequence[Gate], n: int) -> Train:
         _check_work(work)
         _move_centre(cores, centre, goal)
         cores[first : last + 1], centre = _applied(operator, cores[first : last + 1]), last
-        if max(trains.bond_dims(cores[first : last + 1])) > MAX_BOND:
+        if max(trains.bond_dims(cores[first : last + 1])) > limits.MAX_PREPARED_BOND:
             raise InputError(
                 f"the circuit entangles too much for an MPS: between sites {first} and {last} the "
-                f"bond passes the limit of {MAX_BOND}."
+                f"bond passes the limit of {limits.MAX_PREPARED_BOND}."
             )
     return trains.round_train(cores, None, _CUTOFF)[0]
 

@@ -1,12 +1,14 @@
 """The gates that a program may use without defining them: qelib1.inc, stdgates.inc and Braket's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from torchqst.circuits.gates import Gate, controlled, power
+from torchqst.errors import InputError
 from torchqst.tensor.basis import PAULI
 
 
@@ -14,20 +16,6 @@ class Builtin(NamedTuple):
     parameters: int
     #: From the parameters to the matrix, whose first qubit is the most significant factor.
     matrix: Callable[..., np.ndarray]
-
-
-def controlled(matrix: np.ndarray, controls: int = 1, *, on: int = 1) -> np.ndarray:
-    """`matrix` where all of some new first qubits are `on`."""
-    rest = np.eye(len(matrix) * (2**controls - 1))
-    return scipy.linalg.block_diag(*((rest, matrix) if on else (matrix, rest)))
-
-
-def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """The principal power of a unitary, in which the eigenvalue -1 has the phase +π."""
-    diagonal, vectors = scipy.linalg.schur(matrix, output="complex")
-    phases = np.angle(diagonal.diagonal())
-    phases[phases < 1e-12 - np.pi] = np.pi
-    return (vectors * np.exp(1j * exponent * phases)) @ vectors.conj().T
 
 
 @cache
@@ -45,6 +33,16 @@ def _phase(angle: float) -> np.ndarray:
 
 def _u(theta: float, phi: float, lam: float) -> np.ndarray:
     return _phase(phi) @ _turn("Y", theta) @ _phase(lam)
+
+
+def _turned(phases: tuple[float, ...], matrix: np.ndarray) -> np.ndarray:
+    """`matrix` with each qubit's X axis turned about Z by its phase."""
+    turn = reduce(np.kron, map(_phase, phases))
+    return turn @ matrix @ turn.conj()
+
+
+def _phase_of(level: int) -> Builtin:
+    return Builtin(1, lambda angle: np.diag(np.exp(1j * angle * np.eye(4)[level])))
 
 
 def _rotation(letters: str) -> Builtin:
@@ -79,7 +77,12 @@ _PLAIN = {
     "p u1 phase phaseshift": Builtin(1, _phase),
     "u2": Builtin(2, lambda phi, lam: _u(np.pi / 2, phi, lam)),
     "U u u3": Builtin(3, _u),
-    "prx": Builtin(2, lambda theta, phi: _phase(phi) @ _turn("X", theta) @ _phase(-phi)),
+    "prx": Builtin(2, lambda theta, phi: _turned((phi,), _turn("X", theta))),
+    "gpi": Builtin(1, lambda phi: _turned((phi,), _X)),
+    "gpi2": Builtin(1, lambda phi: _turned((phi,), _turn("X", np.pi / 2))),
+    "ms": Builtin(3, lambda *angles: _turned(angles[:2], _turn("XX", angles[2]))),
+    **{f"cphaseshift{level:02b}": _phase_of(level) for level in range(3)},
+    "pswap": Builtin(1, lambda phi: np.diag(np.exp([0, 1j * phi, 1j * phi, 0]))[[0, 2, 1, 3]]),
     "gphase": Builtin(1, lambda angle: np.exp([[1j * angle]])),
     "rx": _rotation("X"),
     "ry": _rotation("Y"),
@@ -112,3 +115,19 @@ GATES |= {
 }
 #: Qiskit and the OpenQASM 3 standard give these different global phases, which a control shows.
 DISPUTED_PHASE = frozenset({"U", "u", "u2", "u3"})
+
+
+def gate(name: str, qubits: tuple[int, ...], parameters: tuple[float, ...] = ()) -> Gate:
+    builtin = GATES[name]
+    check_call(name, (builtin.parameters, len(qubits)), parameters, qubits)
+    matrix = builtin.matrix(*parameters)
+    check_call(name, (builtin.parameters, len(matrix).bit_length() - 1), parameters, qubits)
+    return Gate(name, qubits, matrix, parameters)
+
+
+def check_call(name: str, expected: tuple[int, int], parameters: Sized, qubits: Sized) -> None:
+    for what, count, found in zip(
+        ("parameters", "qubits"), expected, (parameters, qubits), strict=True
+    ):
+        if count != len(found):
+            raise InputError(f"'{name[:60]}' takes {count} {what}, not {len(found)}.")
