@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import torchqst as qst
 from tests import dense
 from torchqst import states
 from torchqst.errors import InputError
@@ -58,3 +59,15 @@ def test_bad_arguments_are_named():
         states.random_mpdo(4, bond=3)
     with pytest.raises(InputError, match="noise must lie between 0 and 1"):
         states.add_noise(states.ghz(2), 1.5)
+
+
+def test_a_purification_too_large_for_an_mpo_is_refused_on_every_route():
+    state = qst.PurifiedMPO.from_vector(np.random.default_rng(0).normal(size=2**14))
+    for route in (
+        state.to_mpo,
+        lambda: qst.simulate(state, "pauli", 10),
+        lambda: states.add_noise(state, 0.1),
+        lambda: states.random_mps(100, bond=1024),
+    ):
+        with pytest.raises(InputError, match="limit of 1 GiB"):
+            route()

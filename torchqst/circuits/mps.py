@@ -1,6 +1,6 @@
 """The state that a list of gates on any qubits prepares from |0…0⟩, as an MPS."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ _MOST_DENSE_QUBITS = 16
 # Angles that were printed with eight digits leave Schmidt values below this.
 _CUTOFF = 1e-7
 # Work is counted as bond³ on each site that a gate spans. The limit is about a minute.
-_MOST_WORK = 2e10
+_MOST_WORK, _FIRST_FORECAST = 2e10, 2e8
 _LEAST_WORK_A_SITE = 5e4
 
 
@@ -44,11 +44,11 @@ def _run_vector(gates: Sequence[Gate], n: int) -> Train:
 
 
 def _run_chain(gates: Sequence[Gate], n: int) -> Train:
-    spans = sum(max(gate.qubits) - min(gate.qubits) for gate in gates)
-    work = spans * _LEAST_WORK_A_SITE
+    work = sum(max(gate.qubits) - min(gate.qubits) for gate in gates) * _LEAST_WORK_A_SITE
     _check_work(work)
     cores, centre = [as_complex(np.eye(2, 1)[None])] * n, 0
-    for _, qubits, matrix, *_ in gates:
+    next_forecast = work + _FIRST_FORECAST
+    for done, (_, qubits, matrix, *_) in enumerate(gates):
         first, last = min(qubits), max(qubits)
         if first == last:
             cores[first] = as_complex(matrix) @ cores[first]
@@ -61,7 +61,10 @@ def _run_chain(gates: Sequence[Gate], n: int) -> Train:
         ]
         goal = min(max(centre, first), last)
         work += sum(size**3 for size in sizes) + abs(goal - centre) * _LEAST_WORK_A_SITE / 4
-        _check_work(work)
+        if work > min(next_forecast, _MOST_WORK):
+            bonds = np.array(trains.bond_dims(cores), float)
+            _check_work(work + _forecast(gates[:done], gates[done + 1 :], bonds), bonds.max())
+            next_forecast = 1.5 * work
         _move_centre(cores, centre, goal)
         cores[first : last + 1], centre = _applied(operator, cores[first : last + 1]), last
         if max(trains.bond_dims(cores[first : last + 1])) > limits.MAX_PREPARED_BOND:
@@ -72,11 +75,40 @@ def _run_chain(gates: Sequence[Gate], n: int) -> Train:
     return trains.round_train(cores, None, _CUTOFF)[0]
 
 
-def _check_work(work: float) -> None:
+def _forecast(past: Sequence[Gate], future: Sequence[Gate], bonds: np.ndarray) -> float:
+    """The work still to come, so that a hopeless circuit is refused before most of it is done.
+
+    A bond that every gate so far has multiplied by its own is taken to go on growing, up to the
+    largest that there is now. The others are taken to stay as they are.
+    """
+    ranks: dict[str, int] = {}
+
+    def crossings(gates: Sequence[Gate]) -> Iterator[tuple[slice, int]]:
+        for name, qubits, matrix, *_ in gates:
+            if len(qubits) > 1:
+                if name not in ranks:
+                    ranks[name] = max(core.shape[3] for core in _as_chain(matrix, qubits))
+                yield slice(min(qubits), max(qubits)), ranks[name]
+
+    bits = np.zeros(len(bonds))
+    for cuts, rank in crossings(past):
+        bits[cuts] += np.log2(rank)
+    ceilings, work = np.where(np.log2(bonds) >= bits, bonds.max(), bonds), 0.0
+    bonds = bonds.copy()
+    for cuts, rank in crossings(future):
+        work += ((rank * bonds[cuts]) ** 3).sum()
+        bonds[cuts] = np.minimum(rank * bonds[cuts], ceilings[cuts])
+    return work
+
+
+def _check_work(work: float, bond: float = 1) -> None:
     if work > _MOST_WORK:
+        reason = "too many gates, or gates between too distant qubits"
+        if bond > 1:
+            reason = f"reached a bond of {bond:.0f}, at which the rest would take too long"
         raise InputError(
-            "the circuit is above the limit of what is simulated: it has too many gates, or gates "
-            "between too distant qubits. Simulate it elsewhere, and give its vector or MPS."
+            f"the circuit is above the limit of what is simulated: it has {reason}. Simulate it "
+            "elsewhere, and give its vector or MPS."
         )
 
 

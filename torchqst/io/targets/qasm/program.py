@@ -238,8 +238,9 @@ class Program:
             self._spend(sum(gate.matrix.size << 2 * controls for gate in inner) // 8 + len(inner))
             return [gate.controlled(qubits[:controls], on=word == "ctrl") for gate in inner]
         if value % 1:
-            if len(inner) != 1:
-                raise InputError("a fractional power is supported only of one gate.")
+            # In Braket, rounding decides which root of its eigenvalue -1 a gpi gets.
+            if len(inner) != 1 or name == "gpi":
+                raise InputError("a fractional power must be of one gate, other than gpi.")
             self._spend(inner[0].matrix.size)
             return [inner[0].power(value)]
         self._spend(max(len(inner), 1) * abs(int(value)))

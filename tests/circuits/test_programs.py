@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import cirq
@@ -9,16 +11,18 @@ import numpy as np
 import pennylane as qml
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, transpile
+from qiskit.circuit.library import ECRGate
 from qiskit.circuit.random import random_circuit
-from qiskit.quantum_info import Statevector, partial_trace
+from qiskit.quantum_info import Operator, Statevector, partial_trace
 from qiskit.transpiler import CouplingMap
 
 from tests import dense
 from tests.targets.support import FILES, from_text, infidelity, mean
+from torchqst.circuits import Gate, library, prepared_state
 from torchqst.errors import InputError
+from torchqst.io.sdks.circuits import from_qiskit
 from torchqst.io.targets import read_target
-from torchqst.circuits import library
-from torchqst.circuits import Gate, prepared_state
+from torchqst.io.targets.qasm import exporters
 
 START = "qubit[3] q; ry(0.4) q; cx q[0], q[1]; rx(1.1) q[1]; cx q[1], q[2]; t q[0]; sx q[2];"
 
@@ -152,6 +156,15 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
     [
         ("\n\nH q[0];", "line 3: the gate 'H' is not defined. Is it 'h'"),
         ("h q[0]", "expected ';'"),
+        ("\ngate g a {\nh a;\nrx a;\n}\ng q;", "line 4: 'rx' takes 1 parameters"),
+        ("/* a\nb */\nh q[0]; // c\n\nrx(0.5 q[1];", "line 5: in 'rx.0.5 q"),
+        ("opaque mine a; mine q[0];", "has no definition"),
+        ("def f(qubit a) { h a; }", "not supported"),
+        ("let r = q[0:1];", "not supported"),
+        ("while (true) { h q; }", "no one pure state"),
+        ("#pragma braket unitary([[1, 1], [0, 1]]) q[0]", "no unitary matrix"),
+        (f"rx({'1 + ' * 5000}1) q[0];", "limit of 200 signs"),
+        ("x q;" * 200_000, "limit of 2,000,000 words"),
         ("h q[3];", "3 members"),
         ("cx q[0], q[0];", "same qubit twice"),
         ("cx q[0];", "takes 2 qubits, not 1"),
@@ -186,3 +199,45 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
 def test_a_bad_program_is_refused(tmp_path, statements, message):
     with pytest.raises(InputError, match=f"target.txt.*{message}"):
         from_text(tmp_path, START + statements)
+
+
+def test_a_circuit_keeps_its_gates_as_a_device_runs_them():
+    circuit = QuantumCircuit(3)
+    circuit.rx(0.3, 0)
+    circuit.rzz(0.7, 0, 1)
+    circuit.ecr(1, 2)
+    circuit.measure_all()
+    options = {"coupling_map": CouplingMap.from_line(6), "optimization_level": 0}
+    routed = transpile(
+        circuit, basis_gates=["rx", "rzz", "ecr"], initial_layout=[4, 3, 2], **options
+    )
+    text = qasm3.dumps(routed)
+    read, taken = exporters.read_qasm(text), from_qiskit(routed)
+    for found, qubits in ((read, (2, 3, 4)), (taken, (0, 1, 2, 3, 4, 5))):
+        gates = [(gate.name, set(gate.qubits), gate.parameters) for gate in found.gates]
+        assert gates == [("rx", {4}, (0.3,)), ("rzz", {3, 4}, (0.7,)), ("ecr", {2, 3}, ())]
+        assert (found.qubits, found.measured, found.sites()) == (qubits, (4, 3, 2), [4, 3, 2])
+    assert all(text.split("\n")[gate.line - 1].startswith(gate.name) for gate in read.gates)
+    ecr = Operator(ECRGate()).reverse_qargs().data
+    assert read.gates[2].qubits == (3, 2)
+    assert abs(np.vdot(read.gates[2].matrix, ecr)) == pytest.approx(4)
+
+
+def test_version_2_may_use_the_keywords_of_version_3_as_names():
+    text = """OPENQASM 2.0; include "qelib1.inc"; qreg ctrl[1]; qreg input[2];
+    gate box(angle) in, end { ry(angle ^ 2) in; cx in, end; t end; }
+    box(1.1) ctrl[0], input[1]; rx(4e-1) input; // no /* comment starts here
+    box(.8) input[0], ctrl[0];"""
+    assert infidelity(read_qasm(text), vector(QuantumCircuit.from_qasm_str(text))) < 1e-9
+
+
+def test_a_hopeless_circuit_is_refused_before_its_bond_is_at_the_limit():
+    lattice = CouplingMap.from_heavy_hex(7, bidirectional=False)
+    text = f"qreg q[{lattice.size()}]; h q;" + "".join(f"cz q[{a}], q[{b}];" for a, b in lattice)
+    with pytest.raises(InputError, match=r"reached a bond of (32|64|128), at which the rest"):
+        read_qasm(text)
+
+
+def test_the_parser_is_imported_only_for_a_program():
+    script = "import sys, torchqst.cli.config; assert 'openqasm3' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
