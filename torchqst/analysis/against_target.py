@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from torchqst.analysis import verdict
+from torchqst.analysis.checks.numbering import other_numbering
 from torchqst.analysis.checks.target import other_convention, target_fits_better
 from torchqst.analysis.comparison import Comparison, compare
 from torchqst.analysis.direct.fidelity import DirectFidelity
@@ -44,6 +45,7 @@ class AgainstTarget:
         target = Target(given.state)
         comparison = compare(fit.state, target, data, positive=fit.purification is not None)
         fitted, convention = comparison.fitted_fidelity, other_convention(fit.state, given)
+        convention = other_numbering(fit.state, given) or convention
         direct = None if convention else find_direct(data, target, inflation)
         rival = None if convention else find_rival(fit, data, target, fitted, problem.seed)
         value, error = (direct.value, direct.standard_error) if direct else (None, None)
