@@ -7,6 +7,7 @@ import io
 import os
 import re
 import stat
+import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -54,6 +55,20 @@ def naming(path: FilePath) -> Iterator[None]:
     except InputError as error:
         joint = "," if re.match(r"(line|row|entry) \d", str(error)) else ":"
         raise FileError(f"{os.fspath(path)}{joint} {error}") from None
+
+
+@contextmanager
+def damaged(what: str, advice: str) -> Iterator[None]:
+    """Around a library's reader, which lets through whatever its parsers raise."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{what} is damaged or unreadable ({str(error)[:120]!r}). {advice}"
+        ) from None
 
 
 def shown(value: object) -> str:

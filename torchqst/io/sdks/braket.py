@@ -10,7 +10,7 @@ from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites, indices
 from torchqst.io.sdks.shot_arrays import ReducedCounts, Settings, by_setting, join, shot_block
-from torchqst.io.source import shown
+from torchqst.io.source import damaged, shown
 from torchqst.io.text import cells
 from torchqst.measurement import Counts
 
@@ -56,34 +56,20 @@ def to_record(results: Any, povm: Settings, qubits: Iterable[int] | None) -> Rec
                 f"result {index} has no bits of qubit {absent}. Braket does not measure a qubit "
                 f"without gates: add circuit.i({absent})."
             )
-        column = {qubit: place for place, qubit in enumerate(own)}
-        blocks.append((bits[:, [column[qubit] for qubit in chosen]], counts))
+        blocks.append((bits[:, list(map(own.index, chosen))], counts))
     return replace(join(blocks, measured), notes=(f"site 0 is qubit {chosen[0]}",))
 
 
-def count_qubits(results: list[Any]) -> int:
-    return len({qubit for result in results for qubit in _shots(result, "a result")[0]})
-
-
 def _shots(result: Any, name: str) -> tuple[list[int], ReducedCounts]:
-    if isinstance(result, Mapping):
-        qubits, shots = result.get("measuredQubits"), result.get("measurements")
-    else:
-        qubits, shots = (
-            getattr(result, "measured_qubits", None),
-            getattr(result, "measurements", None),
-        )
-    if qubits is None:
-        raise InputError(f"{name} is no Braket result with shots, but {shown(result)}.")
+    with damaged(name, "Give a Braket task's result with shots, or its results.json."):
+        if not isinstance(result, Mapping):
+            qubits, block = result.measured_qubits, shot_block(result.measurements, name)
+        elif result.get("measurements"):  # the local simulator writes its bits as text
+            qubits = result["measuredQubits"]
+            block = shot_block(np.array(result["measurements"], float), name)
+        else:
+            qubits, block = result["measuredQubits"], _from_probabilities(result, name)
     own = indices(f"the measured qubits of {name}", qubits)
-    if isinstance(result, Mapping) and not shots:
-        block = _from_probabilities(result, name)
-    else:
-        try:
-            # The local simulator writes its bits as text.
-            block = shot_block(np.array(shots, float), name)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(f"the measurements of {name} are not rows of bits.") from None
     if block[0].shape[1] != len(own):
         raise InputError(f"{name} has {block[0].shape[1]} bits a shot, but {len(own)} qubits.")
     return own, block
@@ -91,11 +77,8 @@ def _shots(result: Any, name: str) -> tuple[list[int], ReducedCounts]:
 
 def _from_probabilities(result: Mapping[str, Any], name: str) -> ReducedCounts:
     """Some devices give the frequency of each outcome in place of the shots."""
-    try:
-        frequencies, shots = result["measurementProbabilities"], result["taskMetadata"]["shots"]
-        counts = np.array(list(frequencies.values()), float) * float(shots)
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-        raise InputError(f"{name} has neither measurements, nor probabilities and shots.") from None
+    frequencies, shots = result["measurementProbabilities"], result["taskMetadata"]["shots"]
+    counts = np.array(list(frequencies.values()), float) * float(shots)
     whole = counts.round()
     if not (0 < whole.sum() == shots < 2**53 and (abs(counts - whole) < 0.05).all()):
         raise InputError(

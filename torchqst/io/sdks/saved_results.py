@@ -1,21 +1,21 @@
 """The file formats of results that Qiskit, IBM Quantum, qiskit-experiments and Braket saved."""
 
+import json
+import math
 import os
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.io.formats import json_counts
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record
 from torchqst.io.sdks import braket
 from torchqst.io.sdks.qiskit import assignment, results, tomography
 from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
-from torchqst.io.sdks.qiskit.runs import Run, blocks, keyed_block
+from torchqst.io.sdks.qiskit.runs import keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
-from torchqst.io.source import decode, is_comment, naming, option, read_bytes, shown
+from torchqst.io.source import damaged, decode, is_comment, naming, option, read_bytes
 from torchqst.io.text import cells
 from torchqst.measurement import povms
 
@@ -25,27 +25,15 @@ _LIST_OF_COUNTS = re.compile(r'\s*\[\s*\{\s*"(0x[0-9a-f]+|[01][01 ]*)"\s*:\s*\d'
 
 
 def _holds(source: Source, *words: str) -> bool:
-    return json_counts.is_json(source.text) and all(word in source.text for word in words)
+    return bool(re.match(r"\s*[\[{]", source.text)) and all(word in source.text for word in words)
 
 
 def _load(source: Source) -> Any:
-    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found = dict(pairs)
-        if len(found) < len(pairs):
-            keys = [key for key, _ in pairs]
-            twice = keys[assignment.repeats_of(keys).index(1)]
-            raise InputError(f"the key {shown(twice)} stands twice in one JSON object.")
-        return found
-
-    # A whole number of thousands of digits is then infinite, and refused like any other.
-    return json_counts.load(
-        source.text,
-        object_pairs_hook=once,
-        parse_int=lambda digits: int(digits) if len(digits) < 19 else float(digits),
-    )
+    with damaged("the JSON", "Write it with json.dump."):
+        return json.loads(source.text)
 
 
-def _given_bases(source: Source, count: int, width: Callable[[], int]) -> list[str]:
+def _given_bases(source: Source, count: int) -> list[str]:
     """The Pauli basis of each of `count` results, from `data.bases`."""
     path = source.options.bases
     if path is None:
@@ -55,9 +43,8 @@ def _given_bases(source: Source, count: int, width: Callable[[], int]) -> list[s
             "XX…X, XX…Y to ZZ…Z, give data.bases=all."
         )
     if path == "all" and not os.path.exists(path):
-        n = width()
-        if 3 ** min(n, 20) != count:
-            raise InputError(f"it holds {count} results, but {n} qubits have 3^{n} bases.")
+        if not count or 3 ** (n := round(math.log(count, 3))) != count:
+            raise InputError(f"it holds {count} results, but n qubits have 3^n bases.")
         return assignment.periodic_bases(n, n)
     with naming(path):
         lines = (line for line in decode(read_bytes(path)).split("\n") if not is_comment(line))
@@ -75,10 +62,8 @@ class QiskitResults:
     name = "qiskit_results"
 
     def recognises(self, source: Source) -> bool:
-        if not _holds(source):
-            return False
         listed = _holds(source, '"samples"', '"num_bits"') or _holds(source, '"success"', '"0x')
-        return bool(
+        return _holds(source) and bool(
             (listed and _RESULTS.search(source.text))
             or _ENCODED.search(source.text)
             or (source.options.qiskit and _LIST_OF_COUNTS.match(source.text))
@@ -86,45 +71,31 @@ class QiskitResults:
 
     def read(self, source: Source) -> Record:
         register, clbits = source.options.key, source.options.clbits
-        found = results.gather(_load(source))
-        calibration = [run for run in found.runs if "prepared" in run.tag and found.keys is None]
-        if calibration:
-            found = results.Gathered([run for run in found.runs if "prepared" not in run.tag])
-        if not found.runs:
+        runs, calibration = results.gather(_load(source)), []
+        if runs and runs[0].key is None:
+            calibration = [run for run in runs if "prepared" in run.tag]
+            runs = [run for run in runs if "prepared" not in run.tag]
+        if not runs:
             raise InputError("it holds no measurements of a state.")
-        first = found.runs[0]
-        own = len(first.registers.get(REGISTER, ()))
-        if _is_joint(found.runs, own) and register is None and clbits is None:
+        sic = povms.local_sic(max(len(runs[0].registers.get(REGISTER, ())) // 2, 1))
+        is_joint = {run.tag.get("povm") for run in runs} == {fingerprint(sic.choices, 4)}
+        is_named = all(run.key or assignment.stated_basis(run, register, clbits) for run in runs)
+        if is_joint and register is None and clbits is None:
             # The metadata tell that there are four outcomes a site, but not their effects.
-            record = results.to_record(found, povms.local_sic(own // 2), None, None)
-            record = replace(record, povm=None, setting=None)
-        elif source.options.bases is None and (
-            found.keys or assignment.stated_bases(found.runs, own)
-        ):
-            record = results.to_record(found, None, register, clbits)
-        elif "state" in first.tag and "basis" not in first.tag:
+            record = replace(results.to_record(runs, sic, None, None), povm=None, setting=None)
+        elif source.options.bases is None and is_named:
+            record = results.to_record(runs, None, register, clbits)
+        elif "state" in runs[0].tag and "basis" not in runs[0].tag:
             raise InputError(
                 "its circuits measured other bases than Pauli's. In Python, give the file's JSON "
                 "and the POVM to counts_from_qiskit."
             )
         else:
-            bases = _given_bases(source, len(found.runs), lambda: _width(first, register, clbits))
-            record = results.to_record(found, bases, register, clbits)
+            record = results.to_record(runs, _given_bases(source, len(runs)), register, clbits)
         record = replace(record, notes=("clbit j is site j",))
         if calibration:
             return with_readout(record, results.calibration(calibration, register, clbits))
         return record
-
-
-def _is_joint(runs: list[Run], clbits: int) -> bool:
-    if clbits < 2 or clbits % 2:
-        return False
-    sic = povms.local_sic(clbits // 2)
-    return {run.tag.get("povm") for run in runs} == {fingerprint(sic.choices, 4)}
-
-
-def _width(run: Run, register: str | None, clbits: list[int] | None) -> int:
-    return int(blocks([run], None, 2, register, clbits)[0][0].shape[1])
 
 
 @register_format
@@ -148,7 +119,7 @@ class ListOfCounts:
         if not isinstance(document, list) or not all(isinstance(c, dict) and c for c in document):
             raise InputError('expected a list of counts, such as [{"010": 37}, {"110": 12}].')
         found = [keyed_block(c, f"entry {i}", None, None) for i, c in enumerate(document)]
-        bases = _given_bases(source, len(found), lambda: found[0][0].shape[1] if found else 1)
+        bases = _given_bases(source, len(found))
         return join([(bits[:, ::-1], counts) for bits, counts in found], bases)
 
 
@@ -192,5 +163,4 @@ class BraketResults:
                 raise InputError("the keys name the bases already. Leave bases out.")
             return braket.to_record(document, None, None)
         listed = document if isinstance(document, list) else [document]
-        bases = _given_bases(source, len(listed), lambda: braket.count_qubits(listed))
-        return braket.to_record(listed, bases, None)
+        return braket.to_record(listed, _given_bases(source, len(listed)), None)

@@ -9,7 +9,7 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
-from torchqst.io.source import shown
+from torchqst.io.source import damaged, shown
 from torchqst.io.text import cells
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import fold_readout
@@ -142,23 +142,29 @@ def by_setting(results: Any, povm: Settings) -> tuple[list[Any], POVM | list[str
     return list(results), [povm] if isinstance(povm, str) else [str(basis) for basis in povm]
 
 
+def pauli_codes(bases: Sequence[str]) -> np.ndarray:
+    return cells.parse_bases(list(bases) or [""], lambda index: f"setting {index}")
+
+
+def in_order(results: int, settings: int) -> list[int]:
+    """The setting of each result, where only their order tells."""
+    if settings not in (1, results):
+        raise InputError(
+            f"there are {results} results, but {settings} settings. Give one result a setting, in "
+            "the same order."
+        )
+    return [index % settings for index in range(results)]
+
+
 def join(
     blocks: list[ReducedCounts], povm: POVM | list[str], settings: Sequence[int] | None = None
 ) -> Record:
     """One record of all blocks; block i was taken in setting `settings[i]`, by default i."""
     expected = povm.settings if isinstance(povm, POVM) else len(povm)
-    if settings is None:
-        settings = [0] * len(blocks) if expected == 1 else range(expected)
-    if not blocks or len(settings) != len(blocks) or max(settings) >= expected:
-        raise InputError(
-            f"there are {len(blocks)} results, but {expected} settings. Give one result a setting, "
-            "in the same order."
-        )
-    if isinstance(povm, POVM):
-        width = povm.width
-    else:
-        bases = cells.parse_bases(povm, lambda index: f"setting {index}")
-        width = bases.shape[1]
+    settings = settings or in_order(len(blocks), expected)
+    if max(settings, default=-1) >= expected:
+        raise InputError(f"a result names setting {max(settings)}, but there are {expected}.")
+    width = povm.width if isinstance(povm, POVM) else pauli_codes(povm).shape[1]
     for index, (outcomes, _) in enumerate(blocks):
         if len(outcomes) and outcomes.shape[1] != width:
             raise InputError(
@@ -176,7 +182,7 @@ def join(
 
     if isinstance(povm, POVM):
         return Record(outcomes, counts, setting, povm, place)
-    return Record.pauli(bases[setting], outcomes, counts, place)
+    return Record.pauli(pauli_codes(povm)[setting], outcomes, counts, place)
 
 
 def with_readout(record: Record, confusion: np.ndarray) -> Record:
@@ -188,10 +194,8 @@ def with_readout(record: Record, confusion: np.ndarray) -> Record:
 
 
 def shot_block(array: Any, name: str) -> ReducedCounts:
-    try:
+    with damaged(name, "Its rows must have one length."):
         array = np.asarray(array)
-    except ValueError:
-        raise InputError(f"{name} has rows of different lengths.") from None
     if array.shape == (0,):
         array = array.reshape(0, 1)
     if array.ndim != 2 or array.dtype.kind not in "biuf":

@@ -1,18 +1,25 @@
 """Which setting each run measured, and on which state."""
 
 import itertools
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.io.sdks.qiskit.circuits import fingerprint
-from torchqst.io.sdks.qiskit.runs import Run
+from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
+from torchqst.io.sdks.qiskit.runs import Run, chosen_clbits
+from torchqst.io.sdks.shot_arrays import Settings, by_setting, in_order, pauli_codes
 from torchqst.io.source import shown
-from torchqst.io.text import cells
+from torchqst.io.text.table import Column
 from torchqst.measurement import POVM
 
+_OTHER_POVM = (
+    "the circuits were made for another POVM. Pass the one that measurement_circuits was given, "
+    "with the same seed."
+)
 # 3^9 circuits are more than a job holds.
 _LONGEST_PERIOD = 8
 
@@ -22,90 +29,70 @@ def periodic_bases(n: int, period: int) -> list[str]:
     return [("".join(cell) * n)[:n] for cell in itertools.product("XYZ", repeat=period)]
 
 
-def stated_bases(runs: Sequence[Run], n: int) -> list[str] | None:
-    """The Pauli basis of each run, where the metadata of their circuits tells them."""
-    if all("basis" in run.tag for run in runs):
-        return [run.tag["basis"] for run in runs]
-    # The first release wrote only a checksum of the settings, which the usual ones can be tried on.
-    marks = {run.tag.get("povm") for run in runs}
-    if None not in marks:
-        for period in range(1, min(n, _LONGEST_PERIOD) + 1):
-            bases = periodic_bases(n, period)
-            if marks == {_fingerprint(bases)} and max(r.tag["setting"] for r in runs) < len(bases):
-                return [bases[run.tag["setting"]] for run in runs]
-    return None
+def stated_basis(run: Run, register: str | None, clbits: list[int] | None) -> str | None:
+    """The Pauli basis of the chosen clbits, where the metadata of the run's circuit tells it."""
+    own, basis = run.registers.get(REGISTER, []), run.tag.get("basis")
+    if basis is None and "povm" in run.tag:
+        # The first release wrote only a checksum of the settings.
+        basis = _usual_settings(len(own)).get(run.tag["povm"], {}).get(run.tag["setting"])
+    if basis is None or (chosen := chosen_clbits(run, register, clbits)) is None:
+        return basis
+    letters = dict(zip(own, basis, strict=False))
+    return "".join(map(letters.__getitem__, chosen)) if set(chosen) <= set(letters) else None
 
 
-def _codes(bases: Sequence[str]) -> np.ndarray:
-    return cells.parse_bases(list(bases), lambda index: f"setting {index}")
+@lru_cache(1)
+def _usual_settings(n: int) -> dict[int, dict[int, str]]:
+    usual = (periodic_bases(n, period + 1) for period in range(min(n, _LONGEST_PERIOD)))
+    return {fingerprint(pauli_codes(bases), 2): dict(enumerate(bases)) for bases in usual}
 
 
-def _fingerprint(bases: Sequence[str]) -> int:
-    return fingerprint(_codes(bases), 2)
-
-
-def refuse_calibration(runs: Sequence[Run]) -> None:
-    if any("prepared" in run.tag for run in runs):
-        raise InputError(
-            "some results are of calibration circuits. Give those to readout_from_qiskit."
-        )
-
-
-def settings_of(runs: Sequence[Run], measured: POVM | list[str]) -> list[int]:
-    """Each run's setting. Where its circuit's metadata came back, the order of the runs is free."""
+def settings_of(
+    runs: Sequence[Run], povm: Settings, register: str | None, clbits: list[int] | None
+) -> tuple[POVM | list[str], list[int]]:
+    """What was measured, and each run's setting. Where metadata came back, the order is free."""
+    stated = [] if isinstance(povm, POVM) else [stated_basis(r, register, clbits) for r in runs]
+    if runs[0].key is not None:
+        if povm is not None:
+            raise InputError("the keys name the bases already. Leave povm out, or pass a list.")
+        for run, basis in zip(runs, stated, strict=True):
+            if basis and basis != _spelt(run.key):
+                raise InputError(
+                    f"the result under {shown(run.key)} is of a circuit that measured "
+                    f"{shown(basis)}. A basis lists site 0 first."
+                )
+        stated = [run.key for run in runs]
+    if stated and None not in stated:
+        given: Any = stated if povm is None else by_setting(runs, povm)[1]
+        if not set(map(_spelt, stated)) <= set(map(_spelt, given)):
+            raise InputError(_OTHER_POVM)
+        column = Column.of(stated)
+        return column.values, column.codes.tolist()
+    measured = by_setting(runs, povm)[1]
     if isinstance(measured, POVM):
         local, count = measured.local, measured.settings
         mark = None if local is None else fingerprint(local.choices, local.base)
     else:
-        count, mark = len(measured), _fingerprint(measured) if measured else None
-    if runs and mark is not None and all(run.tag for run in runs):
-        if {run.tag["povm"] for run in runs} == {mark}:
-            return [run.tag["setting"] for run in runs]
-        if not isinstance(measured, POVM):
-            codes = _codes(measured)
-            place = {row.tobytes(): index for index, row in enumerate(codes)}
-            stated = stated_bases(runs, codes.shape[1])
-            found = [place.get(row.tobytes(), -1) for row in _codes(stated)] if stated else [-1]
-            if -1 not in found:
-                return found
-            # Without a basis in the metadata, a part of the results cannot be checked.
-            if stated is None and len(runs) == count and not any("state" in r.tag for r in runs):
-                return list(range(count))
-        raise InputError(
-            "the circuits were made for another POVM. Pass the one that measurement_circuits was "
-            "given, with the same seed."
-        )
-    if count == 1:
-        return [0] * len(runs)
-    if len(runs) == count:
-        return list(range(count))
-    circuits = np.cumsum([run.point == 0 for run in runs], dtype=int) - 1
-    if not runs or circuits[-1] + 1 != count:
-        raise InputError(
-            f"there are {len(runs)} results, but {count} settings. Give one result a setting, in "
-            "the same order."
-        )
-    return circuits.tolist()
+        is_own = chosen_clbits(runs[0], register, clbits) in (None, runs[0].registers.get(REGISTER))
+        count, mark = len(measured), fingerprint(pauli_codes(measured), 2) if is_own else None
+    if mark is not None and all(run.tag for run in runs):
+        if {run.tag["povm"] for run in runs} != {mark}:
+            raise InputError(_OTHER_POVM)
+        return measured, [run.tag["setting"] for run in runs]
+    # Each point of a Sampler's sweep is a setting, or else each of its circuits.
+    circuits = (np.cumsum([run.point == 0 for run in runs]) - 1).tolist()
+    by_circuit = len(runs) != count and circuits[-1] + 1 == count
+    return measured, circuits if by_circuit else in_order(len(runs), count)
 
 
-def check_keyed(runs: Sequence[Run], bases: Sequence[str]) -> None:
-    """Refuse runs that are filed under another basis than their circuits measured."""
-    for run, basis in zip(runs, bases, strict=True):
-        if "basis" in run.tag and not np.array_equal(_codes([basis]), _codes([run.tag["basis"]])):
-            raise InputError(
-                f"the result under {shown(basis)} is of a circuit that measured "
-                f"{shown(run.tag['basis'])}. A basis lists site 0 first."
-            )
+def _spelt(basis: Any) -> str:
+    return "".join(basis.upper().split())
 
 
 def repeats_of(keys: Sequence[Hashable]) -> list[int]:
     """For each key, how many times it came before."""
-    seen: Counter[Hashable] = Counter()
-    repeats = []
-    for key in keys:
-        repeats.append(seen[key])
-        seen[key] += 1
-    return repeats
+    seen: dict[Hashable, Iterator[int]] = defaultdict(itertools.count)
+    return [next(seen[key]) for key in keys]
 
 
 def states_of(runs: Sequence[Run], settings: Sequence[int]) -> list[int]:

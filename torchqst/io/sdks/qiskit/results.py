@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites, indices
 from torchqst.io.sdks.qiskit import assignment
 from torchqst.io.sdks.qiskit.circuits import REGISTER
-from torchqst.io.sdks.qiskit.runs import Run, blocks, registers, retagged, sampled, tag_of, unpacked
+from torchqst.io.sdks.qiskit.runs import Run, blocks, sampled, tag_of, unpacked
 from torchqst.io.sdks.qiskit.saved import is_saved, saved_runs
-from torchqst.io.sdks.shot_arrays import Settings, by_setting, join
+from torchqst.io.sdks.shot_arrays import Settings, join, pauli_codes
 from torchqst.io.text.table import Column
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import estimate_confusion
@@ -138,47 +138,27 @@ def calibration(runs: list[Run], register: str | None, clbits: Any) -> np.ndarra
     return estimate_confusion(np.concatenate(prepared), outcomes, counts)
 
 
-class Gathered(NamedTuple):
-    runs: list[Run]
-    #: The key of each run, where the results came as a dict by basis.
-    keys: list[str] | None = None
+def gather(results: Any) -> list[Run]:
+    is_keyed = isinstance(results, Mapping) and not is_saved(results)
+    if not is_keyed or all(isinstance(count, Real) for count in results.values()):
+        return list(_runs(results))
+    return [replace(run, key=str(key)) for key, each in results.items() for run in _runs(each)]
 
 
-def gather(results: Any) -> Gathered:
-    if not isinstance(results, Mapping) or _is_counts(results) or is_saved(results):
-        return Gathered(list(_runs(results)))
-    keyed = [(str(basis), run) for basis, result in results.items() for run in _runs(result)]
-    return Gathered([run for _, run in keyed], [basis for basis, _ in keyed])
-
-
-def to_record(found: Gathered, povm: Settings, register: str | None, clbits: Any) -> Record:
+def to_record(runs: list[Run], povm: Settings, register: str | None, clbits: Any) -> Record:
     """All runs in one record. Its columns `state` and `repeat` tell them apart, where needed."""
-    runs, keys = found
-    assignment.refuse_calibration(runs)
+    if any("prepared" in run.tag for run in runs):
+        raise InputError("some results are of calibration circuits, for readout_from_qiskit.")
     if not runs:
         raise InputError("there are no shots.")
     clbits = None if clbits is None else indices("clbits", clbits)
-    if not isinstance(povm, POVM):
-        runs = [retagged(run, register, clbits) for run in runs]
-    if keys is not None:
-        assignment.check_keyed(runs, keys)
-        if povm is not None:
-            raise InputError("the keys name the bases already. Leave povm out, or pass a list.")
-    elif povm is None:
-        keys = assignment.stated_bases(runs, len(runs[0].registers.get(REGISTER, ())))
-    measured: POVM | list[str]
-    if keys is None:
-        measured = by_setting(runs, povm)[1]
-        settings = assignment.settings_of(runs, measured)
-    else:
-        column = Column.of(keys)
-        measured, settings = column.values, column.codes.tolist()
+    measured, settings = assignment.settings_of(runs, povm, register, clbits)
     if isinstance(measured, POVM):
         if measured.base not in (2, 4):
             raise InputError(f"{measured.name} has {measured.base} outcomes a site, not 2 or 4.")
         n, base = measured.width, measured.base
     else:
-        n, base = len("".join(measured[0].split())), 2
+        n, base = pauli_codes(measured).shape[1], 2
     shots = blocks(runs, n * base // 2, base, register, clbits)
     states = assignment.states_of(runs, settings)
     repeats = assignment.repeats_of(list(zip(states, settings, strict=True)))
@@ -213,31 +193,19 @@ def _moved_qubits(results: Any) -> tuple[Notice, ...]:
     return (Notice("inconsistent_settings", message),)
 
 
-def _is_counts(result: Mapping[Any, Any]) -> bool:
-    return all(isinstance(count, Real) for count in result.values())
-
-
 def _runs(result: Any, depth: int = 0) -> Iterator[Run]:
     """Qiskit's classes are told by their attributes, so that plain counts need no Qiskit."""
     if isinstance(result, Mapping):
         yield from saved_runs(result) if is_saved(result) else [Run(result)]
     elif hasattr(result, "num_bits"):
-        for point, bits in enumerate(unpacked(result.array, result.num_bits)):
-            yield Run(bits, point=point)
+        yield from sampled({"": unpacked(result.array, result.num_bits)}, None)
     elif hasattr(result, "join_data"):
         arrays = {name: a for name, a in result.data.items() if hasattr(a, "num_bits")}
         yield from sampled(
             {n: unpacked(a.array, a.num_bits) for n, a in arrays.items()}, result.metadata
         )
     elif hasattr(result, "results") and hasattr(result, "get_counts"):
-        for index, experiment in enumerate(result.results):
-            if not experiment.success or "counts" not in result.data(index):
-                raise InputError(
-                    f"circuit {index} gave no counts; its status: {experiment.status}."
-                )
-            header = experiment.header or {}
-            named = registers(header.get("creg_sizes", []))
-            yield Run(result.get_counts(index), named, tag_of(header.get("metadata")))
+        yield from saved_runs(result.to_dict())
     elif callable(getattr(result, "result", None)):
         yield from _runs(result.result(), depth)
     elif (

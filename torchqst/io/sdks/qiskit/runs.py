@@ -1,9 +1,9 @@
 """The shots of each circuit in Qiskit's results, and the clbits that hold the sites."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Run:
     ordered: bool = True
     #: How often each row of bits came, if not once.
     counts: np.ndarray | None = None
+    #: The basis under which the caller filed it.
+    key: str | None = None
 
 
 def tag_of(metadata: Any) -> Mapping[str, Any]:
@@ -88,18 +90,6 @@ def chosen_clbits(run: Run, register: str | None, clbits: list[int] | None) -> l
     return own if clbits is None else [own[i] for i in indices("clbits", clbits, len(own))]
 
 
-def retagged(run: Run, register: str | None, clbits: list[int] | None) -> Run:
-    """The run with the basis of the chosen clbits in its tag, if those are not just `qst`."""
-    own, chosen = run.registers.get(REGISTER, []), chosen_clbits(run, register, clbits)
-    if not run.tag or chosen in (None, own):
-        return run
-    letters = dict(zip(own, run.tag.get("basis", ""), strict=False))
-    if not set(chosen or ()) <= set(letters):
-        return replace(run, tag={})
-    basis = "".join(letters[clbit] for clbit in chosen or ())
-    return replace(run, tag={**run.tag, "basis": basis, "povm": 0})
-
-
 def blocks(
     runs: list[Run], width: int | None, base: int, register: str | None, clbits: list[int] | None
 ) -> list[ReducedCounts]:
@@ -132,7 +122,7 @@ def keyed_block(
         if (
             isinstance(count, bool)
             or not isinstance(count, Real)
-            or not 0 <= float(count) < 2**53
+            or not 0 <= cast(float, count) < 2**53
             or count % 1
         ):
             raise InputError(

@@ -16,7 +16,7 @@ from torchqst import limits, validate
 from torchqst.errors import InputError
 from torchqst.io.arrays import parse_npy
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block, registers, sampled, tag_of, unpacked
-from torchqst.io.source import check_rows, shown
+from torchqst.io.source import check_rows, damaged, shown
 from torchqst.io.text.qiskit_keys import parse_keys
 from torchqst.io.text.table import Column
 
@@ -31,16 +31,8 @@ def is_saved(document: Mapping[Any, Any]) -> bool:
 
 
 def saved_runs(document: Mapping[str, Any]) -> list[Run]:
-    try:
+    with damaged("the saved Qiskit result", "Save it again with RuntimeEncoder or to_dict."):
         return list(_Decoder().runs(document))
-    except InputError:
-        raise
-    except KeyError as error:
-        raise InputError(
-            f"the saved Qiskit result is damaged: {shown(error.args[0])} is missing."
-        ) from None
-    except (TypeError, ValueError, AttributeError, IndexError, RecursionError, zlib.error) as error:
-        raise InputError(f"the saved Qiskit result is damaged ({shown(str(error))}).") from None
 
 
 class _Decoder:
@@ -58,7 +50,7 @@ class _Decoder:
             arrays = {n: f for n, f in fields.items() if f.get("__type__") == "BitArray"}
             yield from sampled({n: self._bits(f) for n, f in arrays.items()}, value["metadata"])
         elif kind == "BitArray":
-            yield from (Run(bits, point=point) for point, bits in enumerate(self._bits(document)))
+            yield from sampled({"": self._bits(document)}, None)
         elif kind not in (None, "Result"):
             raise InputError(
                 f"this is Qiskit's {shown(kind)}, but shots are needed, as from a Sampler."

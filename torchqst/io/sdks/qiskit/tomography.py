@@ -19,12 +19,13 @@ from torchqst.io.record import Record, Sites, indices
 from torchqst.io.sdks.qiskit.results import calibration
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
-from torchqst.io.source import shown
+from torchqst.io.source import damaged, shown
 from torchqst.io.text import cells
 from torchqst.io.text.table import Column
 from torchqst.measurement import Counts, LocalPOVM, povms
 
 _DEFAULT_BASES = "ZXY"
+_BATCH = "this is a batch of experiments. Pass the data of one tomography."
 #: The column of the conditions, each spelt as a Qiskit key: the first of `cond_clbits` rightmost.
 CONDITION = "clbits"
 
@@ -65,7 +66,7 @@ def counts_from_qiskit_experiments(
     effects = measured = None
     if hasattr(experiment, "component_experiment"):
         if type(experiment).__name__ != "MitigatedStateTomography":
-            raise InputError("this is a batch of experiments. Pass the data of one tomography.")
+            raise InputError(_BATCH)
         measured = list(experiment.component_experiment(1)._meas_indices)
     elif experiment is not None:
         effects = _custom_effects(experiment, experiment_data.metadata["m_qubits"])
@@ -99,39 +100,33 @@ def read_entries(
 
     `measured` says which of the calibrated qubits each site is.
     """
-    if not isinstance(entries, list | tuple) or not entries:
-        raise InputError(
-            "expected a StateTomography's ExperimentData, or its nonempty data() list."
-        )
     blocks, choices, conditions, calibrations = [], [], [], []
-    for index, entry in enumerate(entries):
-        name = f"entry {index}"
-        metadata = _metadata(entry, name)
-        if "m_idx" not in metadata:
-            calibrations.append(Run(entry["counts"], tag={"prepared": _level(metadata, name)}))
-            continue
-        choices.append(
-            [validate.integer(f"{name}: m_idx", i, minimum=0) for i in metadata["m_idx"]]
-        )
-        n = len(choices[0])
-        if len(choices[-1]) != n:
-            raise InputError(f"{name}: m_idx has {len(choices[-1])} qubits, but the first has {n}.")
-        if effects is None and max(choices[-1], default=0) > 2:
-            raise InputError(
-                f"{name}: m_idx holds {max(choices[-1])}, but the Pauli bases are 0, 1 and 2. For "
-                "another basis, pass the ExperimentData itself."
-            )
-        clbits = indices(f"{name}: clbits", metadata.get("clbits"))
-        blocks.append(keyed_block(entry["counts"], name, n, clbits))
-        if metadata.get("cond_clbits") and len(blocks[-1][1]):
-            clbits = indices(f"{name}: cond_clbits", metadata["cond_clbits"])
-            conditions += cells.strings(keyed_block(entry["counts"], name, None, clbits[::-1])[0])
+    with damaged("the data", "Give a StateTomography's, whose entries have counts and m_idx."):
+        for index, entry in enumerate(entries):
+            name, counts = f"entry {index}", entry["counts"]
+            metadata = _metadata(entry["metadata"], name)
+            if "state_label" in metadata:
+                (level,) = set(metadata["state_label"])
+                calibrations.append(Run(dict(counts), tag={"prepared": int(level)}))
+                continue
+            choices.append([validate.integer(name, i, minimum=0) for i in metadata["m_idx"]])
+            clbits = indices(f"{name}: clbits", metadata["clbits"])
+            blocks.append(keyed_block(counts, name, len(choices[0]), clbits))
+            if metadata.get("cond_clbits") and counts:
+                clbits = indices(f"{name}: cond_clbits", metadata["cond_clbits"])
+                conditions += cells.strings(keyed_block(counts, name, None, clbits[::-1])[0])
+        bases = np.array(choices, int)
     if not blocks:
-        raise InputError("it holds a calibration, but no tomography.")
-    if effects is None:
-        record = join(blocks, ["".join(_DEFAULT_BASES[i] for i in choice) for choice in choices])
+        raise InputError("it holds no tomography.")
+    if effects is not None:
+        record = join(blocks, LocalPOVM(effects, bases, name="local bases"))
+    elif bases.max(initial=0) > 2:
+        raise InputError(
+            f"m_idx holds {bases.max()}, but the Pauli bases are 0, 1 and 2. For another basis, "
+            "pass the ExperimentData itself."
+        )
     else:
-        record = join(blocks, LocalPOVM(effects, np.array(choices), name="local bases"))
+        record = join(blocks, ["".join(_DEFAULT_BASES[i] for i in choice) for choice in choices])
     record = replace(record, notes=("site j is the j-th measured qubit",))
     if calibrations:
         confusion = calibration(calibrations, None, measured)
@@ -144,36 +139,14 @@ def read_entries(
     return _conditioned(record, conditions, pooled) if conditions else record
 
 
-def _metadata(entry: Any, name: str) -> Mapping[str, Any]:
-    metadata = entry.get("metadata") if isinstance(entry, Mapping) else None
-    if isinstance(metadata, Mapping) and "composite_metadata" in metadata:
-        inner = metadata["composite_metadata"]
+def _metadata(metadata: Any, name: str) -> Mapping[str, Any]:
+    if "composite_metadata" in metadata:
         if metadata.get("experiment_type") != "MitigatedStateTomography":
-            raise InputError(
-                f"{name}: this is a batch of experiments. Pass the data of one tomography."
-            )
-        metadata = inner[0] if isinstance(inner, list) and len(inner) == 1 else None
-    if not (
-        isinstance(metadata, Mapping)
-        and (
-            isinstance(metadata.get("m_idx"), list | tuple)
-            or ("m_idx" not in metadata and "state_label" in metadata)
-        )
-        and isinstance(entry.get("counts"), Mapping)
-    ):
-        raise InputError(f"{name}: it needs 'counts', and 'metadata' with 'm_idx' and 'clbits'.")
+            raise InputError(f"{name}: {_BATCH}")
+        (metadata,) = metadata["composite_metadata"]
     if metadata.get("p_idx"):
         raise InputError(f"{name}: this is process tomography, but a state is reconstructed.")
     return metadata
-
-
-def _level(metadata: Mapping[str, Any], name: str) -> int:
-    levels = set(str(metadata["state_label"]))
-    if levels not in ({"0"}, {"1"}):
-        raise InputError(
-            f"{name}: a calibration prepares all 0 or all 1, not {shown(metadata['state_label'])}."
-        )
-    return int(levels.pop())
 
 
 def _conditioned(record: Record, conditions: list[str], pooled: bool) -> Record:

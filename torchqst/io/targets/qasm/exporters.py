@@ -6,7 +6,9 @@ from torchqst.circuits import Circuit
 from torchqst.io.targets.qasm.program import Program
 
 # Braket includes no library, calls its bits b, and has names of its own for common gates.
-_BRAKET = re.compile(r"\bbit\[\d+\] b;|pragma braket|^(cnot|phaseshift|[stv]i|v)\b", re.MULTILINE)
+_BRAKET = re.compile(
+    r"\bbit\[\d+\] b;|pragma braket|\b(cnot|phaseshift)\b|^([stv]i|v) ", re.MULTILINE
+)
 _CIRQ_KEY = re.compile(r"^(?:creg|bit\[\d+\]) (m\w+).*// Measurement: (.*)", re.MULTILINE)
 _MOVED = (
     "the program looks transpiled and measures nothing, so it does not say where its qubits went. "
@@ -15,7 +17,7 @@ _MOVED = (
 
 
 def read_qasm(text: str) -> Circuit:
-    is_braket = not re.search(r"^\s*include\b", text, re.MULTILINE) and bool(_BRAKET.search(text))
+    is_braket = not re.search(r"\binclude *[\"']", text) and bool(_BRAKET.search(text))
     program = Program(text, is_braket=is_braket)
     steps, bits = program.steps, program.bits
     qubits = sorted(program.physical) or [

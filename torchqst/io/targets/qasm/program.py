@@ -16,17 +16,17 @@ from torchqst.errors import InputError
 from torchqst.io.source import shown
 from torchqst.io.targets.qasm import syntax
 from torchqst.io.targets.qasm.arithmetic import CONSTANTS, Arithmetic
+from torchqst.io.targets.qasm.syntax import Statement
 
 _MOST_GATE_QUBITS = 8
-_TOO_WIDE = f"a gate acts on more than the limit of {_MOST_GATE_QUBITS} qubits."
+_TOO_MANY = f"the number of qubits or bits must lie within the limit of {limits.MAX_SITES:,}."
+_IN_A_GATE = ast.QuantumBarrier | ast.DelayInstruction | ast.ConstantDeclaration
 _UNITARY = re.compile(r"braket +unitary *\(\[\[([^()]*)\]\]\)(.*)")
 
 
 class _Scope(NamedTuple):
     values: ChainMap[str, float]
     qubits: Mapping[str, Sequence[int]]
-    #: The line of the text from which the statements' own lines count.
-    line: int
     depth: int = 0
     #: How often the loops now running will still come here.
     rounds: int = 1
@@ -38,24 +38,23 @@ class Program:
     """A program's `steps`, with the registers and physical qubits that it names."""
 
     def __init__(self, text: str, *, is_braket: bool) -> None:
-        version, parts = syntax.parse(text)
+        version, statements = syntax.parse(text)
         self.steps, self._is_braket = Builder(), is_braket
         self.qubits: dict[str, Sequence[int]] = {}
         self.bits: dict[str, Sequence[int]] = {}
         self.physical: set[int] = set()
         self._math, self._constants = Arithmetic(version), ChainMap(dict(CONSTANTS))
-        # Each with its scope's line, and the least words that running it takes.
-        self._definitions: dict[str, tuple[ast.QuantumGateDefinition, int, int]] = {}
+        # Each with the least words that running it takes.
+        self._definitions: dict[str, tuple[Statement, int]] = {}
         self._line = 1
-        try:
-            for statements, numbers, line in parts:
-                self._constants.update(numbers)
-                for gate in self._block(statements, _Scope(self._constants, self.qubits, line)):
+        for statement in statements:
+            try:
+                for gate in self._block([statement], _Scope(self._constants, self.qubits)):
                     self.steps.add(gate)
                 if self.physical and self.qubits:
                     raise InputError("declared qubits and physical ones, as $0, cannot be mixed.")
-        except InputError as error:
-            raise InputError(f"line {self._line}: {error}") from None
+            except InputError as error:
+                raise InputError(f"line {self._line}: {error}") from None
 
     def _spend(self, words: int, ahead: int = 0) -> None:
         """Count words, and refuse at once if `ahead` more would pass the limit."""
@@ -63,36 +62,46 @@ class Program:
         if self._math.words + ahead > syntax.MAX_WORDS:
             raise InputError(syntax.TOO_LONG)
 
-    def _least_words(self, body: Sequence[Any]) -> int:
-        calls = [node.name.name for node in body if isinstance(node, ast.QuantumGate)]
-        defined = [self._definitions[name][2] for name in calls if name in self._definitions]
+    def _least_words(self, body: list[Statement]) -> int:
+        calls = [node.name.name for node, *_ in body if isinstance(node, ast.QuantumGate)]
+        defined = [self._definitions[name][1] for name in calls if name in self._definitions]
         builtin = syntax.GATE_WORDS * (len(calls) - len(defined))
         return min(1 + 2 * len(body) + builtin + sum(defined), 2**53)
 
-    def _block(self, body: Sequence[Any], scope: _Scope) -> Iterator[Gate]:
-        if scope.depth > syntax.MAX_NESTING:
+    def _block(self, statements: list[Statement], outer: _Scope) -> Iterator[Gate]:
+        if outer.depth > syntax.MAX_NESTING:
             raise InputError(syntax.TOO_DEEP)
-        self._spend(1 + 2 * len(body))
-        inner = scope._replace(depth=scope.depth + 1)
-        for node in body:
-            self._line = scope.line + node.span.start_line - 1
+        self._spend(1 + 2 * len(statements))
+        declared, *others = outer.values.maps
+        for statement in statements:
+            node, numbers, self._line, body = statement
+            values = ChainMap(declared, numbers, *others)
+            scope = outer._replace(values=values, depth=outer.depth + 1)
             match node:
                 case ast.QuantumGate():
-                    yield from self._call(node.name.name, node.arguments, node, inner)
+                    yield from self._call(node.name.name, node.arguments, node, scope)
                 case ast.QuantumPhase():
-                    yield from self._call("gphase", [node.argument], node, inner)
+                    yield from self._call("gphase", [node.argument], node, scope)
                 case ast.ForInLoop():
-                    yield from self._loop(node, inner)
+                    yield from self._loop(node, body, scope)
                 case ast.Box():
-                    yield from self._block(node.body, inner)
+                    yield from self._block(body, scope)
                 case ast.Pragma() if unitary := _UNITARY.match(node.command):
                     yield self._unitary(unitary[1], unitary[2], scope)
+                case ast.QuantumGateDefinition(name=ast.Identifier(name=name)):
+                    if name in self._definitions:
+                        raise InputError(f"the gate {shown(name)} is defined twice.")
+                    self._definitions[name] = statement, self._least_words(body)
                 case _:
                     self._other(node, scope)
 
     def _other(self, node: Any, scope: _Scope) -> None:
         """A statement that holds no gate."""
         match node:
+            case ast.ExpressionStatement(expression=ast.Identifier(name="opaque")):
+                raise InputError("this opaque gate is used, but has no definition. Give it one.")
+            case _ if scope.qubits is not self.qubits and not isinstance(node, _IN_A_GATE):
+                raise InputError("a gate's definition may hold nothing but gates.")
             case ast.QuantumMeasurementStatement(measure=ast.QuantumMeasurement(qubit=qubit)):
                 bits = self._members(node.target, self.bits, scope) if node.target else ()
                 self.steps.measure(self._members(qubit, scope.qubits, scope), bits)
@@ -114,12 +123,8 @@ class Program:
             case ast.ConstantDeclaration() | ast.ClassicalDeclaration() if node.init_expression:
                 whole = isinstance(node.type, ast.IntType | ast.UintType)
                 evaluate = self._math.integer if whole else self._math.number
-                value = evaluate(node.init_expression, scope.values)
-                scope.values[node.identifier.name] = value if whole else float(value)
-            case ast.QuantumGateDefinition(name=ast.Identifier(name=name)):
-                if name in self._definitions:
-                    raise InputError(f"the gate {shown(name)} is defined twice.")
-                self._definitions[name] = node, scope.line, self._least_words(node.body)
+                number = evaluate(node.init_expression, scope.values)
+                scope.values[node.identifier.name] = number if whole else float(number)
             case ast.Include(filename=name):
                 if name not in ("qelib1.inc", "stdgates.inc"):
                     raise InputError(f"{shown(name)} is not opened. Paste its gates in its place.")
@@ -130,8 +135,6 @@ class Program:
                 raise InputError("gates depend on bits here, so there is no one pure state.")
             case ast.IODeclaration(io_identifier=ast.IOKeyword.input):
                 raise InputError("'input' declares a free parameter. Bind its value and export.")
-            case ast.ExpressionStatement(expression=ast.Identifier(name="opaque")):
-                raise InputError("this opaque gate is used, but has no definition. Give it one.")
             case _:
                 kind = type(node).__name__
                 raise InputError(f"a {kind} is not supported. Export the circuit as plain gates.")
@@ -142,7 +145,7 @@ class Program:
         start = next(reversed(registers.values()), range(0)).stop
         stop = start + (1 if size is None else self._math.integer(size, scope.values))
         if not start <= stop <= limits.MAX_SITES:
-            raise InputError(f"its qubits or bits are outside the limit of {limits.MAX_SITES:,}.")
+            raise InputError(_TOO_MANY)
         registers[name] = range(start, stop)
         return registers[name]
 
@@ -151,6 +154,8 @@ class Program:
         name = getattr(node.name, "name", node.name)
         if re.fullmatch(r"\$\d{1,9}", name):
             self.physical.add(int(name[1:]))
+            if len(self.physical) > limits.MAX_SITES:
+                raise InputError(_TOO_MANY)
             return [int(name[1:])]
         if name not in registers:
             raise InputError(f"{shown(name)} is not declared.")
@@ -167,21 +172,22 @@ class Program:
         self._spend(len(members))
         return members
 
-    def _loop(self, node: ast.ForInLoop, scope: _Scope) -> Iterator[Gate]:
+    def _loop(self, node: ast.ForInLoop, body: list[Statement], scope: _Scope) -> Iterator[Gate]:
         if not isinstance(node.set_declaration, ast.RangeDefinition | ast.DiscreteSet):
             raise InputError("a loop must run over a range or a set, as in [0:3] or {0, 2}.")
         values = self._math.indices(node.set_declaration, scope.values)
-        self._spend(0, scope.rounds * len(values) * self._least_words(node.block))
+        self._spend(0, scope.rounds * len(values) * self._least_words(body))
         for done, value in enumerate(values):
             own = scope.values.new_child({node.identifier.name: value})
             rounds = scope.rounds * (len(values) - done)
-            yield from self._block(node.block, scope._replace(values=own, rounds=rounds))
+            yield from self._block(body, scope._replace(values=own, rounds=rounds))
 
     def _unitary(self, rows: str, operands: str, scope: _Scope) -> Gate:
         """Braket's gate that is given by its matrix."""
-        call: Any = syntax.statements(f"unitary {operands};")[0]
+        call = next(syntax.parse(f"unitary {operands};")[1])
+        scope = scope._replace(values=scope.values.new_child(call.numbers))
         qubits = [
-            qubit for each in call.qubits for qubit in self._members(each, scope.qubits, scope)
+            qubit for each in call.node.qubits for qubit in self._members(each, scope.qubits, scope)
         ]
         entries = re.sub(r"[\[\] ]", "", rows).replace("im", "j").split(",")
         size = 2 ** len(set(qubits))
@@ -234,7 +240,9 @@ class Program:
         inner = self._modified(modifiers[1:], name, angles, qubits[controls:], scope)
         if controls:
             if any(controls + len(gate.qubits) > _MOST_GATE_QUBITS for gate in inner):
-                raise InputError(_TOO_WIDE)
+                raise InputError(
+                    f"a gate acts on more than the limit of {_MOST_GATE_QUBITS} qubits."
+                )
             self._spend(sum(gate.matrix.size << 2 * controls for gate in inner) // 8 + len(inner))
             return [gate.controlled(qubits[:controls], on=word == "ctrl") for gate in inner]
         if value % 1:
@@ -258,7 +266,7 @@ class Program:
             self._spend(syntax.GATE_WORDS)
             gate = library.gate(name, () if name == "gphase" else qubits, angles)
             return [gate._replace(line=self._line)]
-        (definition, own_line, words), line = self._definitions[name], self._line
+        ((definition, _, _, body), words), line = self._definitions[name], self._line
         library.check_call(
             name, (len(definition.arguments), len(definition.qubits)), angles, qubits
         )
@@ -267,8 +275,8 @@ class Program:
             each.name: angle for each, angle in zip(definition.arguments, angles, strict=True)
         }
         own = {each.name: [qubit] for each, qubit in zip(definition.qubits, qubits, strict=True)}
-        scope = scope._replace(values=self._constants.new_child(values), qubits=own, line=own_line)
-        gates, self._line = list(self._block(definition.body, scope)), line
+        scope = scope._replace(values=self._constants.new_child(values), qubits=own)
+        gates, self._line = list(self._block(body, scope)), line
         # Qiskit defines some gates that a device runs as one, such as ecr and rzz.
         if (
             name in library.GATES
