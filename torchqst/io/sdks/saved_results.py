@@ -1,9 +1,9 @@
 """The file formats of results that Qiskit, IBM Quantum, qiskit-experiments and Braket saved."""
 
-import json
 import math
 import os
 import re
+import statistics
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +15,9 @@ from torchqst.io.sdks.qiskit import assignment, results, tomography
 from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
 from torchqst.io.sdks.qiskit.runs import keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
-from torchqst.io.source import damaged, decode, is_comment, naming, option, read_bytes
-from torchqst.io.text import cells
+from torchqst.io.source import decode, is_comment, naming, option, read_bytes, shown
+from torchqst.io.symbols import cells
+from torchqst.io.tables import documents
 from torchqst.measurement import povms
 
 _ENCODED = re.compile(r'"__type__"\s*:\s*"(Primitive|(Sampler|Estimator)?Pub|)Result"|"BitArray"')
@@ -25,12 +26,17 @@ _LIST_OF_COUNTS = re.compile(r'\s*\[\s*\{\s*"(0x[0-9a-f]+|[01][01 ]*)"\s*:\s*\d'
 
 
 def _holds(source: Source, *words: str) -> bool:
-    return bool(re.match(r"\s*[\[{]", source.text)) and all(word in source.text for word in words)
+    return documents.is_json(source.text) and all(word in source.text for word in words)
 
 
 def _load(source: Source) -> Any:
-    with damaged("the JSON", "Write it with json.dump."):
-        return json.loads(source.text)
+    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            twice = statistics.mode(key for key, _ in pairs)
+            raise InputError(f"the key {shown(twice)} stands twice in one JSON object.")
+        return found
+
+    return documents.load(source.text, object_pairs_hook=once)
 
 
 def _given_bases(source: Source, count: int) -> list[str]:
@@ -52,7 +58,7 @@ def _given_bases(source: Source, count: int) -> list[str]:
         bases = list(filter(None, items))
         if len(bases) != count:
             raise InputError(f"it lists {len(bases)} bases, but there are {count} results.")
-        return cells.strings(cells.parse_bases(bases, lambda index: f"entry {index + 1}"), "X")
+        return cells.basis_strings(cells.parse_bases(bases, lambda index: f"entry {index + 1}"))
 
 
 @register_format

@@ -12,7 +12,7 @@ import numpy as np
 from torchqst import states, validate
 from torchqst.circuits import Circuit, prepared_state
 from torchqst.errors import InputError, Notice
-from torchqst.io.options import indices
+from torchqst.io.schema import indices
 from torchqst.io.sdks.states import from_sdk
 from torchqst.io.source import FilePath, naming, shown
 from torchqst.io.targets.conventions import conjugated, renumbered, reversed_sites

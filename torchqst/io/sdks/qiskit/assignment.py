@@ -13,7 +13,7 @@ from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
 from torchqst.io.sdks.qiskit.runs import Run, chosen_clbits
 from torchqst.io.sdks.shot_arrays import Settings, by_setting, in_order, pauli_codes
 from torchqst.io.source import shown
-from torchqst.io.text.table import Column
+from torchqst.io.table import Column
 from torchqst.measurement import POVM
 
 _OTHER_POVM = (
