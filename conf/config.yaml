@@ -30,7 +30,7 @@ order: auto
 # matrix, an OpenQASM circuit or stabilizers. In a simulation, the simulated state.
 target: null
 # Left at null, these two are unsaid: if the target fits far better otherwise, there is no fidelity.
-target_order: null # given, or reversed if it lists the last site first, as Qiskit's arrays do
+target_order: null # given; reversed if it lists the last site first, as Qiskit's arrays do; or a list
 target_conjugate: null # true or false
 
 # Applied to any simulated state: a random unitary on each site, then a channel on each site.
