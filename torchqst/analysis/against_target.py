@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from torchqst.analysis import verdict
 from torchqst.analysis.checks.conventions import other_convention
+from torchqst.analysis.checks.numbering import other_numbering
 from torchqst.analysis.checks.target import target_fits_better
 from torchqst.analysis.comparison import Comparison, compare
 from torchqst.analysis.direct.fidelity import DirectFidelity
@@ -46,6 +47,7 @@ class AgainstTarget:
         comparison = compare(fit.state, target, data, positive=fit.purification is not None)
         fitted = comparison.fitted_fidelity
         convention = other_convention(fit.state, given, data, problem.seed)
+        convention = other_numbering(fit.state, given) or convention
         direct = None if convention else find_direct(data, target, inflation)
         rival = None if convention else find_rival(fit, data, target, fitted, problem.seed)
         value, error = (direct.value, direct.standard_error) if direct else (None, None)

@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import cirq
@@ -9,18 +11,24 @@ import numpy as np
 import pennylane as qml
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, transpile
+from qiskit.circuit.library import ECRGate
 from qiskit.circuit.random import random_circuit
-from qiskit.quantum_info import Statevector, partial_trace
+from qiskit.quantum_info import Operator, Statevector, partial_trace
 from qiskit.transpiler import CouplingMap
 
 from tests import dense
 from tests.targets.support import FILES, from_text, infidelity, mean
+from torchqst.circuits import Gate, library, prepared_state
 from torchqst.errors import InputError
+from torchqst.io.sdks.circuits import from_qiskit
 from torchqst.io.targets import read_target
-from torchqst.io.targets.qasm import library, read_qasm
-from torchqst.states.gates import Gate, prepared_state
+from torchqst.io.targets.qasm import exporters
 
 START = "qubit[3] q; ry(0.4) q; cx q[0], q[1]; rx(1.1) q[1]; cx q[1], q[2]; t q[0]; sx q[2];"
+
+
+def read_qasm(text):
+    return read_target(text)[0]
 
 
 def vector(circuit):
@@ -86,6 +94,9 @@ def test_openqasm_3_as_qiskit_reads_it(statements):
         ("for int i in [0:1] { cx q[i], q[i + 1]; }", "cx q[0], q[1]; cx q[1], q[2];"),
         ("for i in [2:-2:0] { rx(i + 1) q[i]; }", "rx(3) q[2]; rx(1) q[0];"),
         ("for int i in {2, 0} { box { h q[i]; } }", "h q[2]; h q[0];"),
+        ("for int i in [0:1] for int j in {2} { cy q[i], q[j]; }", "cy q[0], q[2]; cy q[1], q[2];"),
+        ("gate g a { rx(0.3) a; } pow(2) @ g q[0:1];", "rx(0.6) q[0]; rx(0.6) q[1];"),
+        ("for int i in [1:2] rx(0.5 * i) q[0]; delay[20 ns] q[0];", "rx(1.5) q[0];"),
         ("h q[0:1]; cy q[0], q[1:];", "h q[0]; h q[1]; cy q[0], q[1]; cy q[0], q[2];"),
     ],
 )
@@ -123,7 +134,7 @@ def test_the_mps_simulator_with_distant_gates_and_traced_qubits():
     for qubits in [(3, 16), (16, 0), (9, 2, 12), (5,), (12, 5), (1, 0), (16, 7, 3), (8, 4)]:
         size = 2 ** len(qubits)
         matrix = np.linalg.qr(rng.normal(size=(size, size, 2)) @ [1, 1j])[0]
-        gates.append(Gate(matrix, qubits))
+        gates.append(Gate("unitary", qubits, matrix))
         circuit.unitary(matrix, qubits[::-1])
     assert infidelity(prepared_state(gates, range(17)), vector(circuit)) < 1e-10
     reduced = partial_trace(Statevector(circuit), [q for q in range(17) if q not in (2, 16)])
@@ -148,6 +159,21 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
     [
         ("\n\nH q[0];", "line 3: the gate 'H' is not defined. Is it 'h'"),
         ("h q[0]", "expected ';'"),
+        ("\ngate g a {\nh a;\nrx a;\n}\ng q;", "line 4: 'rx' takes 1 parameters"),
+        ("/* a\nb */\nh q[0]; // c\n\nrx(0.5 q[1];", "line 5: in 'rx.0.5 q"),
+        ("opaque mine a; mine q[0];", "has no definition"),
+        ("def f(qubit a) { h a; }", "not supported"),
+        ("let r = q[0:1];", "not supported"),
+        ("while (true) { h q; }", "no one pure state"),
+        ("#pragma braket unitary([[1, 1], [0, 1]]) q[0]", "no unitary matrix"),
+        (f"rx({'1 + ' * 5000}1) q[0];", "limit of 200 signs"),
+        ("x q;" * 200_000, "limit of 2,000,000 words"),
+        ("gate g a { reset a; } g q[0];", "nothing but gates"),
+        ("bit c; if (c) { x q[0]; } else { h q[0]; }", "no one pure state"),
+        ("box { h q[0] }", "expected ';'"),
+        ("box { h q[0];", "found the end of the program"),
+        ("h q[0]; } x q;", "expected ';' or more"),
+        ("barrier " + "q," * 50_000 + "q;", "40,000 a statement"),
         ("h q[3];", "3 members"),
         ("cx q[0], q[0];", "same qubit twice"),
         ("cx q[0];", "takes 2 qubits, not 1"),
@@ -155,7 +181,7 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
         ("rx(1/2) q[0];", "rounded down"),
         ("rx(1.0/0) q[0];", "no value"),
         ("rx(9**9**9**9) q[0];", "no value"),
-        ("rx(__import__('os')) q[0];", "expected a number"),
+        ("rx(__import__(os)) q[0];", "expected a number"),
         ("reset q[0];", "reset after a gate"),
         ("bit c; c = measure q[0]; h q[0];", "after a measurement"),
         ("bit c; if (c) x q[0];", "no one pure state"),
@@ -182,3 +208,45 @@ DOUBLING = "gate g0 a { x a; }" + "".join(
 def test_a_bad_program_is_refused(tmp_path, statements, message):
     with pytest.raises(InputError, match=f"target.txt.*{message}"):
         from_text(tmp_path, START + statements)
+
+
+def test_a_circuit_keeps_its_gates_as_a_device_runs_them():
+    circuit = QuantumCircuit(3)
+    circuit.rx(0.3, 0)
+    circuit.rzz(0.7, 0, 1)
+    circuit.ecr(1, 2)
+    circuit.measure_all()
+    options = {"coupling_map": CouplingMap.from_line(6), "optimization_level": 0}
+    routed = transpile(
+        circuit, basis_gates=["rx", "rzz", "ecr"], initial_layout=[4, 3, 2], **options
+    )
+    text = qasm3.dumps(routed)
+    read, taken = exporters.read_qasm(text), from_qiskit(routed)
+    for found, qubits in ((read, (2, 3, 4)), (taken, (0, 1, 2, 3, 4, 5))):
+        gates = [(gate.name, set(gate.qubits), gate.parameters) for gate in found.gates]
+        assert gates == [("rx", {4}, (0.3,)), ("rzz", {3, 4}, (0.7,)), ("ecr", {2, 3}, ())]
+        assert (found.qubits, found.measured, found.sites()) == (qubits, (4, 3, 2), [4, 3, 2])
+    assert all(text.split("\n")[gate.line - 1].startswith(gate.name) for gate in read.gates)
+    ecr = Operator(ECRGate()).reverse_qargs().data
+    assert read.gates[2].qubits == (3, 2)
+    assert abs(np.vdot(read.gates[2].matrix, ecr)) == pytest.approx(4)
+
+
+def test_version_2_may_use_the_keywords_of_version_3_as_names():
+    text = """OPENQASM 2.0; include "qelib1.inc"; qreg ctrl[1]; qreg input[2];
+    gate box(angle) in, end { ry(angle ^ 2) in; cx in, end; t end; }
+    box(1.1) ctrl[0], input[1]; rx(4e-1) input; // no /* comment starts here
+    box(.8) input[0], ctrl[0];"""
+    assert infidelity(read_qasm(text), vector(QuantumCircuit.from_qasm_str(text))) < 1e-9
+
+
+def test_a_hopeless_circuit_is_refused_before_its_bond_is_at_the_limit():
+    lattice = CouplingMap.from_heavy_hex(7, bidirectional=False)
+    text = f"qreg q[{lattice.size()}]; h q;" + "".join(f"cz q[{a}], q[{b}];" for a, b in lattice)
+    with pytest.raises(InputError, match=r"reached a bond of (32|64|128), at which the rest"):
+        read_qasm(text)
+
+
+def test_the_parser_is_imported_only_for_a_program():
+    script = "import sys, torchqst.cli.config; assert 'openqasm3' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
