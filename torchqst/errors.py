@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 
 
 class QSTError(Exception):
@@ -34,6 +36,12 @@ class StopNotice(Notice):
     """Input in doubt, which is not fitted. The message names the key that settles it."""
 
 
+def shown(value: object) -> str:
+    """A value from a file, short and with control characters escaped, for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:40]}...{text[-12:]}"
+
+
 def listed(names: Sequence[str], most: int = 6) -> str:
     """The first few of `names`, for a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
@@ -49,3 +57,18 @@ def site_list(sites: Iterable[int], separator: str = ",") -> str:
         else:
             runs.append([site])
     return separator.join("-".join(map(str, run)) for run in runs)
+
+
+class MissingExtraError(QSTError, ImportError):
+    """An optional package that is not installed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """An SDK, which is imported only when it is used."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"this needs {error.name or module}, which is not installed. Install torchqst with "
+            f"the extra that brings it: pip install '.[{extra}]' in a checkout."
+        ) from error

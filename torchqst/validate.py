@@ -1,10 +1,11 @@
 """Checks of scalar arguments, which arrive untyped from the command line."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 
 
 def integer(name: str, value: object, *, minimum: int = 1, maximum: int | None = None) -> int:
@@ -57,3 +58,17 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.")
     return value
+
+
+def indices(name: str, values: Any, size: int | None = None) -> list[int]:
+    """`values` as a list of distinct indices, below `size` where that is known."""
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list such as [2,0,1], not {shown(values)}.")
+    chosen = [integer(f"each of {name}", value, minimum=0) for value in values]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(
+            f"{name} must list at least one index and none twice, not {shown(chosen)}."
+        )
+    if size is not None and max(chosen) >= size:
+        raise InputError(f"{name} lists {max(chosen)}, but the data has only 0 to {size - 1}.")
+    return chosen

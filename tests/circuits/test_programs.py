@@ -19,10 +19,10 @@ from qiskit.transpiler import CouplingMap
 from tests import dense
 from tests.targets.support import FILES, from_text, infidelity, mean
 from torchqst.circuits import Gate, library, prepared_state
+from torchqst.circuits.objects import from_qiskit
+from torchqst.circuits.qasm import exporters
 from torchqst.errors import InputError
-from torchqst.io.sdks.circuits import from_qiskit
 from torchqst.io.targets import read_target
-from torchqst.io.targets.qasm import exporters
 
 START = "qubit[3] q; ry(0.4) q; cx q[0], q[1]; rx(1.1) q[1]; cx q[1], q[2]; t q[0]; sx q[2];"
 

@@ -4,17 +4,17 @@ The SDKs are optional, and are imported only by the functions that need them.
 """
 
 from torchqst._compat import moved_modules
+from torchqst.circuits.measuring import (
+    calibration_circuits,
+    device_circuits,
+    measurement_circuits,
+)
 from torchqst.io.calibration import read_readout
 from torchqst.io.formats.registry import Format, Source, register_format
 from torchqst.io.measurements import as_counts, read_groups, read_measurements
 from torchqst.io.povm_files import load_povm
 from torchqst.io.sdks import saved_results  # noqa: F401 (it registers its formats)
 from torchqst.io.sdks.braket import counts_from_braket
-from torchqst.io.sdks.qiskit.circuits import (
-    calibration_circuits,
-    device_circuits,
-    measurement_circuits,
-)
 from torchqst.io.sdks.qiskit.results import (
     counts_from_qiskit,
     readout_from_qiskit,

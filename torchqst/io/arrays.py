@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.source import check_unpacked, damaged, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import check_unpacked, damaged
 
 _NO_OBJECTS = "Python objects are not unpickled, since that can run code"
 

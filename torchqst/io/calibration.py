@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from torchqst import validate
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.arrays import is_npy, is_npz, parse_npy
 from torchqst.io.formats import registry
 from torchqst.io.formats.xlsx import Workbook
@@ -16,7 +16,7 @@ from torchqst.io.interpreting import spellings
 from torchqst.io.interpreting.amounts import Amounts
 from torchqst.io.interpreting.settings import Sites
 from torchqst.io.schema import Schema
-from torchqst.io.source import FilePath, naming, shown
+from torchqst.io.source import FilePath, naming
 from torchqst.io.table import Column, Table, together
 from torchqst.io.tables import blocks, delimited, documents
 from torchqst.measurement.readout import check_confusion, estimate_confusion

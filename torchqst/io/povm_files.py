@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.arrays import parse_npy
-from torchqst.io.source import FilePath, naming, option, read_bytes, shown
+from torchqst.io.source import FilePath, naming, option, read_bytes
 from torchqst.measurement import POVM, LocalPOVM, povms
 from torchqst.measurement.counting.paulis import is_ideal_pauli, is_pauli
 

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError, Notice, StopNotice, listed
+from torchqst.errors import InputError, Notice, StopNotice, listed, shown
 from torchqst.io.guessing.unexplained import Rows
 from torchqst.io.povm_files import POVMSpec as POVMSpec
 from torchqst.io.povm_files import what_was_measured
-from torchqst.io.schema import Schema, indices
-from torchqst.io.source import option, shown
+from torchqst.io.schema import Schema
+from torchqst.io.source import option
 from torchqst.io.symbols import cells
 from torchqst.io.symbols.letters import Letters
 from torchqst.io.table import Column, Place, row_number, stack, together
@@ -29,6 +29,7 @@ from torchqst.measurement.counts import whole_counts, whole_rows
 from torchqst.measurement.local import on_sites
 from torchqst.measurement.merging import distinct_rows, merge_povms
 from torchqst.measurement.readout import fold_readout
+from torchqst.validate import indices
 
 Sites: TypeAlias = Iterable[int] | None
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from torchqst import validate
-from torchqst.errors import InputError
-from torchqst.io.source import FilePath, option, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import FilePath, option
 from torchqst.io.symbols.letters import Letters
 from torchqst.io.table import Column, Table, find_column
 
@@ -66,7 +66,7 @@ class Schema:
         if "exposure" in given:
             given["exposure"] = validate.positive("data.exposure", given["exposure"])
         if "clbits" in given:
-            given["clbits"] = indices("clbits", given["clbits"])
+            given["clbits"] = validate.indices("clbits", given["clbits"])
             if given.get("format") != "qiskit":
                 raise InputError("clbits is for Qiskit's keys: pass data.format=qiskit too.")
         if "plates" in given:
@@ -138,20 +138,6 @@ def as_list(value: Any) -> list[Any]:
     if value is None:
         return []
     return [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-
-
-def indices(name: str, values: Any, size: int | None = None) -> list[int]:
-    """`values` as a list of distinct indices, below `size` where that is known."""
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        raise InputError(f"{name} must be a list such as [2,0,1], not {shown(values)}.")
-    chosen = [validate.integer(f"each of {name}", value, minimum=0) for value in values]
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(
-            f"{name} must list at least one index and none twice, not {shown(chosen)}."
-        )
-    if size is not None and max(chosen) >= size:
-        raise InputError(f"{name} lists {max(chosen)}, but the data has only 0 to {size - 1}.")
-    return chosen
 
 
 def _mapping(name: str, value: Any, example: str) -> dict[str, Any]:

@@ -68,12 +68,6 @@ def damaged(what: str, advice: str) -> Iterator[None]:
         ) from None
 
 
-def shown(value: object) -> str:
-    """A value from a file, short and with control characters escaped, for a message."""
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:40]}...{text[-12:]}"
-
-
 def option(name: str, value: object, *, python: bool = True) -> str:
     """How to give an option of `read_measurements`, on the command line and in Python."""
     key = f"data.{name}={typed(value)}"

@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchqst import limits, validate
-from torchqst.errors import DivergenceError, InputError
+from torchqst.errors import DivergenceError, InputError, shown
 from torchqst.io.arrays import Archive, npz_bytes
 from torchqst.io.atomic import atomic_write
-from torchqst.io.source import FilePath, naming, read_bytes, shown
+from torchqst.io.source import FilePath, naming, read_bytes
 from torchqst.tensor import MPO, PurifiedMPO
 
 #: Version 2 adds `order`. Only a reordered state has it, so an older reader refuses just those.

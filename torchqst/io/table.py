@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from torchqst.errors import InputError, Notice, listed
-from torchqst.io.source import check_cells, check_rows, shown, typed
+from torchqst.errors import InputError, Notice, listed, shown
+from torchqst.io.source import check_cells, check_rows, typed
 from torchqst.measurement.agreement import joint_bases
 
 #: Says where a row stands in its source, such as "line 14".

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.arrays import Archive, is_npz, npz_bytes
 from torchqst.io.formats.npy_shots import as_column
 from torchqst.io.formats.registry import Source, register_format
@@ -13,7 +13,7 @@ from torchqst.io.guessing.amounts import with_amounts
 from torchqst.io.interpreting import rows
 from torchqst.io.record import Record
 from torchqst.io.schema import Schema
-from torchqst.io.source import check_rows, shown
+from torchqst.io.source import check_rows
 from torchqst.io.symbols import cells, words
 from torchqst.io.table import Column, Table
 from torchqst.io.tables.nested import read_nested

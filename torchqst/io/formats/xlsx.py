@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from torchqst import limits
-from torchqst.errors import InputError, listed
+from torchqst.errors import InputError, listed, shown
 from torchqst.io.arrays import is_npz
 from torchqst.io.formats.registry import Source, register_format
-from torchqst.io.source import damaged, option, shown
+from torchqst.io.source import damaged, option
 from torchqst.io.symbols import words
 from torchqst.io.table import Column, Table
 from torchqst.io.tables import header

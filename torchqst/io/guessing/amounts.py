@@ -9,11 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchqst.errors import listed
+from torchqst.errors import listed, shown
 from torchqst.io.guessing.keys import Guess
 from torchqst.io.guessing.unexplained import is_index
 from torchqst.io.schema import AMOUNTS, PLATES, Schema
-from torchqst.io.source import shown
 from torchqst.io.symbols import words
 from torchqst.io.table import Table, is_unnamed, together
 

@@ -9,9 +9,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchqst.errors import InputError, listed
+from torchqst.errors import InputError, listed, shown
 from torchqst.io.schema import AMOUNTS, PLATES, Schema
-from torchqst.io.source import shown
 from torchqst.io.symbols import words
 from torchqst.io.table import Table, is_unnamed
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from torchqst.errors import Notice, StopNotice, listed
+from torchqst.errors import Notice, StopNotice, listed, shown
 from torchqst.io.schema import Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.symbols import words
 from torchqst.io.table import Column, together
 from torchqst.io.tables.labels import values_of

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.schema import AMOUNTS, PLATES, Schema
-from torchqst.io.source import check_rows, shown
+from torchqst.io.source import check_rows
 from torchqst.io.symbols import words
 from torchqst.io.table import Column, Table, is_unnamed
 from torchqst.io.tables import blocks, documents

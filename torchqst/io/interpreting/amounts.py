@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchqst.errors import InputError, Notice
+from torchqst.errors import InputError, Notice, shown
 from torchqst.io.interpreting.spellings import refuse
 from torchqst.io.schema import Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.symbols import words
 from torchqst.io.table import Table
 

@@ -6,10 +6,10 @@ at θ takes the place of the splitter, and so acts as R(-θ) before it.
 
 import numpy as np
 
-from torchqst.errors import listed
+from torchqst.errors import listed, shown
 from torchqst.io.interpreting.amounts import Amounts
 from torchqst.io.schema import PLATES, Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.table import Table, together
 from torchqst.measurement import LocalPOVM, povms
 

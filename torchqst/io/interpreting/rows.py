@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
-from torchqst.errors import InputError, listed
+from torchqst.errors import InputError, listed, shown
 from torchqst.io.interpreting import spellings
 from torchqst.io.interpreting.amounts import Amounts
 from torchqst.io.interpreting.plates import read_plates
@@ -14,7 +14,7 @@ from torchqst.io.interpreting.settings import Sites
 from torchqst.io.interpreting.spellings import refuse
 from torchqst.io.record import Record
 from torchqst.io.schema import PER_SETTING, PLATES, Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.symbols import words
 from torchqst.io.symbols.letters import polarisations
 from torchqst.io.table import Column, Table, is_unnamed, together

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.schema import Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.symbols import cells, words
 from torchqst.io.symbols.letters import Letters, polarisations
 from torchqst.io.symbols.qiskit_keys import parse_keys

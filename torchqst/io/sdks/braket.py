@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
-from torchqst.io.schema import indices
 from torchqst.io.sdks.shot_arrays import ReducedCounts, Settings, by_setting, join, shot_block
-from torchqst.io.source import damaged, shown
+from torchqst.io.source import damaged
 from torchqst.io.symbols import cells
 from torchqst.measurement import Counts
+from torchqst.validate import indices
 
 
 def counts_from_braket(

@@ -7,15 +7,15 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
-from torchqst.errors import InputError
+from torchqst.circuits.measuring import REGISTER, fingerprint
+from torchqst.errors import InputError, shown
 from torchqst.io.formats.registry import Source, register_format
 from torchqst.io.record import Record
 from torchqst.io.sdks import braket
 from torchqst.io.sdks.qiskit import assignment, results, tomography
-from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
 from torchqst.io.sdks.qiskit.runs import keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
-from torchqst.io.source import decode, is_comment, naming, option, read_bytes, shown
+from torchqst.io.source import decode, is_comment, naming, option, read_bytes
 from torchqst.io.symbols import cells
 from torchqst.io.tables import documents
 from torchqst.measurement import povms

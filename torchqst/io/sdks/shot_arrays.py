@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
-from torchqst.io.source import damaged, shown
+from torchqst.io.source import damaged
 from torchqst.io.symbols import cells
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import fold_readout

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchqst.circuits import Circuit, prepared_state
-from torchqst.errors import InputError
-from torchqst.io.sdks import circuits
-from torchqst.io.sdks.optional import require
+from torchqst.circuits import Circuit, objects, prepared_state
+from torchqst.errors import InputError, require
 from torchqst.io.state import as_arrays, check_state
 from torchqst.states.arrays import State, as_mpo, from_array
 from torchqst.states.stabilizers import stabilizer
@@ -149,8 +147,8 @@ def from_sdk(source: Any) -> State | Circuit | np.ndarray | str | None:
         "qiskit": _qiskit,
         "qutip": _qutip,
         "quimb": _quimb,
-        "cirq": circuits.from_cirq,
-        "pennylane": circuits.from_pennylane,
+        "cirq": objects.from_cirq,
+        "pennylane": objects.from_pennylane,
         "braket": _braket,
     }
     packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
@@ -180,7 +178,7 @@ def _braket(circuit: Any) -> str:
 def _qiskit(source: Any) -> State | Circuit | _Dense:
     qiskit, info = require("qiskit", "qiskit"), require("qiskit.quantum_info", "qiskit")
     if isinstance(source, qiskit.QuantumCircuit):
-        return circuits.from_qiskit(source)
+        return objects.from_qiskit(source)
     if isinstance(source, info.StabilizerState):
         labels = source.clifford.to_labels(mode="S")
         return stabilizer(label[0] + label[:0:-1] for label in labels)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
-from torchqst.io.source import option, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import option
 from torchqst.io.table import Place as Place
 from torchqst.measurement.counting.paulis import SIGNED
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.source import option, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import option
 
 _AXES = {"X": "X", "Y": "Y", "Z": "Z", "I": "I", "-X": "x", "-Y": "y", "-Z": "z"}
 _SEPARATORS = r"""\s,;_*⊗'"()\[\]|>⟩〉-"""

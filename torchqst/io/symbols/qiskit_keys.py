@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
-from torchqst.io.source import option, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import option
 from torchqst.io.symbols.cells import Place, parse_outcomes
 
 

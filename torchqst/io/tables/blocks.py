@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from torchqst.errors import shown
 from torchqst.io.schema import AMOUNTS
-from torchqst.io.source import check_cells, shown
+from torchqst.io.source import check_cells
 from torchqst.io.symbols import words
 from torchqst.io.table import Column, Table
 from torchqst.io.tables.documents import Pairs, pairs

@@ -29,12 +29,20 @@ def _top(text: str, delimiter: str) -> list[list[str]]:
         lines = [" ".join(line.split()) for line in lines]
     try:
         return [next(csv.reader([s], delimiter=delimiter, skipinitialspace=True)) for s in lines]
-    except csv.Error as error:
-        raise InputError(f"a cell near its start is too long ({error}).") from None
+    except csv.Error:  # With the wrong delimiter, a long line is one cell.
+        return []
+
+
+def _check_lines(text: str) -> None:
+    for start in range(0, len(text) - limits.MAX_LINE, limits.MAX_LINE):
+        if text.find("\n", start, start + limits.MAX_LINE) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(f"line {line}: above the limit of {limits.MAX_LINE:,} characters.")
 
 
 def layout(text: str, said: Schema) -> tuple[Header, str] | None:
     """The header and the delimiter that give the most known names."""
+    _check_lines(text)
     found: list[tuple[Header, str]] = []
     for delimiter in _DELIMITERS:
         # Cells may hold spaces, so these separate only where nothing else does.
@@ -47,10 +55,7 @@ def layout(text: str, said: Schema) -> tuple[Header, str] | None:
 
 def read_columns(text: str, skipped: int, width: int, sep: str, **keys: Any) -> list[Column]:
     """The first `width` columns below the lines `skipped`, with a row for an empty line too."""
-    for start in range(0, len(text) - limits.MAX_LINE, limits.MAX_LINE):
-        if text.find("\n", start, start + limits.MAX_LINE) < 0:
-            line = text.count("\n", 0, start) + 1
-            raise InputError(f"line {line}: above the limit of {limits.MAX_LINE:,} characters.")
+    _check_lines(text)
     # pandas takes the number of columns from the first line.
     names = (" " if sep == r"\s+" else sep).join(map(str, range(width)))
     content = re.sub(rf"\A(.*\n?){{{skipped}}}", names + "\n", text, count=1).encode()

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.schema import Schema
-from torchqst.io.source import is_comment, option, shown
+from torchqst.io.source import is_comment, option
 from torchqst.io.symbols import words
 from torchqst.io.table import Column, Table, unnamed
 

@@ -10,9 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchqst.errors import InputError, listed
+from torchqst.errors import InputError, listed, shown
 from torchqst.io.schema import as_list
-from torchqst.io.source import shown
 from torchqst.io.table import Column, find_column, together
 
 Value: TypeAlias = str | int | float

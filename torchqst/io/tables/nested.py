@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchqst import limits
-from torchqst.errors import InputError, listed
+from torchqst.errors import InputError, listed, shown
 from torchqst.io.schema import Schema
-from torchqst.io.source import option, shown
+from torchqst.io.source import option
 from torchqst.io.symbols import words
 from torchqst.io.table import Table, unnamed
 from torchqst.io.tables.blocks import (

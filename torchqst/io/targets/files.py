@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from torchqst.circuits import Circuit
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.arrays import Archive, is_npy, is_npz, parse_npy
-from torchqst.io.source import FilePath, decode, read_bytes, shown
+from torchqst.io.source import FilePath, decode, read_bytes
 from torchqst.io.state import load_purification, parse_state
 from torchqst.io.targets import text
 from torchqst.states.arrays import State
@@ -36,7 +36,7 @@ def read_file(path: FilePath, *, as_saved: bool = False) -> State | Circuit | np
 
 def read_text(content: str) -> State | Circuit | np.ndarray:
     if QASM.search(content):
-        from torchqst.io.targets.qasm.exporters import read_qasm  # its parser is slow to import
+        from torchqst.circuits.qasm.exporters import read_qasm  # its parser is slow to import
 
         return read_qasm(content)
     lines = text.content_lines(content)

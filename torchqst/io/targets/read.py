@@ -11,15 +11,15 @@ import numpy as np
 
 from torchqst import states, validate
 from torchqst.circuits import Circuit, prepared_state
-from torchqst.errors import InputError, Notice
-from torchqst.io.schema import indices
+from torchqst.errors import InputError, Notice, shown
 from torchqst.io.sdks.states import from_sdk
-from torchqst.io.source import FilePath, naming, shown
+from torchqst.io.source import FilePath, naming
 from torchqst.io.targets.conventions import conjugated, renumbered, reversed_sites
 from torchqst.io.targets.files import QASM, read_file, read_text
 from torchqst.states import arrays
 from torchqst.states.arrays import State
 from torchqst.tensor import MPO, PurifiedMPO
+from torchqst.validate import indices
 
 Order: TypeAlias = str | Sequence[int] | None
 #: The states that n and d alone describe well enough to compare with.

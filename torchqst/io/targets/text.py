@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.source import is_comment, shown
+from torchqst.errors import InputError, shown
+from torchqst.io.source import is_comment
 from torchqst.states.stabilizers import is_pauli_string
 
 # A matrix of 10 qubits or a vector of 20, with all digits.

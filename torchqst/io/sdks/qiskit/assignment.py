@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.sdks.qiskit.circuits import REGISTER, fingerprint
+from torchqst.circuits.measuring import REGISTER, fingerprint
+from torchqst.errors import InputError, shown
 from torchqst.io.sdks.qiskit.runs import Run, chosen_clbits
 from torchqst.io.sdks.shot_arrays import Settings, by_setting, in_order, pauli_codes
-from torchqst.io.source import shown
 from torchqst.io.table import Column
 from torchqst.measurement import POVM
 

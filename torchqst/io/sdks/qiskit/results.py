@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from torchqst.circuits.measuring import REGISTER
 from torchqst.errors import InputError, Notice
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
-from torchqst.io.schema import indices
 from torchqst.io.sdks.qiskit import assignment
-from torchqst.io.sdks.qiskit.circuits import REGISTER
 from torchqst.io.sdks.qiskit.runs import Run, blocks, sampled, tag_of, unpacked
 from torchqst.io.sdks.qiskit.saved import is_saved, saved_runs
 from torchqst.io.sdks.shot_arrays import Settings, join, pauli_codes
 from torchqst.io.table import Column
 from torchqst.measurement import POVM, Counts
 from torchqst.measurement.readout import estimate_confusion
+from torchqst.validate import indices
 
 
 def counts_from_qiskit(

@@ -7,12 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.schema import indices
-from torchqst.io.sdks.qiskit.circuits import REGISTER, TAG
+from torchqst.circuits.measuring import REGISTER, TAG
+from torchqst.errors import InputError, shown
 from torchqst.io.sdks.shot_arrays import ReducedCounts
-from torchqst.io.source import shown
 from torchqst.io.symbols.qiskit_keys import parse_keys
+from torchqst.validate import indices
 
 
 @dataclass(frozen=True)

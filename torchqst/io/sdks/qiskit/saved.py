@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from torchqst import limits, validate
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io.arrays import parse_npy
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block, registers, sampled, tag_of, unpacked
-from torchqst.io.source import check_rows, damaged, shown
+from torchqst.io.source import check_rows, damaged
 from torchqst.io.symbols.qiskit_keys import parse_keys
 from torchqst.io.table import Column
 

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from torchqst import validate
-from torchqst.errors import InputError, StopNotice
+from torchqst.errors import InputError, StopNotice, shown
 from torchqst.io.calibration import Readout, as_confusion
 from torchqst.io.record import Record, Sites
-from torchqst.io.schema import indices
 from torchqst.io.sdks.qiskit.results import calibration
 from torchqst.io.sdks.qiskit.runs import Run, keyed_block
 from torchqst.io.sdks.shot_arrays import join, with_readout
-from torchqst.io.source import damaged, shown
+from torchqst.io.source import damaged
 from torchqst.io.symbols import cells
 from torchqst.io.table import Column
 from torchqst.measurement import Counts, LocalPOVM, povms
+from torchqst.validate import indices
 
 _DEFAULT_BASES = "ZXY"
 _BATCH = "this is a batch of experiments. Pass the data of one tomography."

@@ -13,8 +13,7 @@ import antlr4
 from antlr4.error.Errors import ParseCancellationException
 from openqasm3 import parser
 
-from torchqst.errors import InputError
-from torchqst.io.source import shown
+from torchqst.errors import InputError, shown
 
 MAX_CHARACTERS = 4_000_000
 #: Words, counting those of a gate or a loop each time that it runs, and GATE_WORDS more a gate.

@@ -2,8 +2,8 @@
 
 import re
 
-from torchqst.circuits import Circuit
-from torchqst.io.targets.qasm.program import Program
+from torchqst.circuits.qasm.program import Program
+from torchqst.circuits.value import Circuit
 
 # Braket includes no library, calls its bits b, and has names of its own for common gates.
 _BRAKET = re.compile(

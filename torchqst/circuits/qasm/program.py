@@ -10,13 +10,13 @@ import numpy as np
 from openqasm3 import ast
 
 from torchqst import limits
-from torchqst.circuits import Builder, Gate, library
-from torchqst.circuits.gates import applied
-from torchqst.errors import InputError
-from torchqst.io.source import shown
-from torchqst.io.targets.qasm import syntax
-from torchqst.io.targets.qasm.arithmetic import CONSTANTS, Arithmetic
-from torchqst.io.targets.qasm.syntax import Statement
+from torchqst.circuits import library
+from torchqst.circuits.builder import Builder
+from torchqst.circuits.gates import Gate, applied
+from torchqst.circuits.qasm import syntax
+from torchqst.circuits.qasm.arithmetic import CONSTANTS, Arithmetic
+from torchqst.circuits.qasm.syntax import Statement
+from torchqst.errors import InputError, shown
 
 _MOST_GATE_QUBITS = 8
 _TOO_MANY = f"the number of qubits or bits must lie within the limit of {limits.MAX_SITES:,}."

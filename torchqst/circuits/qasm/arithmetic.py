@@ -7,8 +7,7 @@ from typing import Any
 
 from openqasm3 import ast
 
-from torchqst.errors import InputError
-from torchqst.io.source import shown
+from torchqst.errors import InputError, shown
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "tau": math.tau, "τ": math.tau, "euler": math.e}
 _TRIGONOMETRIC = ("sin", "cos", "tan")

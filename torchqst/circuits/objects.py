@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from torchqst.circuits import Builder, Circuit, Gate
-from torchqst.errors import InputError
-from torchqst.io.sdks.optional import require
-from torchqst.io.source import shown
+from torchqst.circuits.builder import Builder
+from torchqst.circuits.gates import Gate
+from torchqst.circuits.value import Circuit
+from torchqst.errors import InputError, require, shown
 
 
 def _gate(name: str, qubits: Sequence[int], matrix: Any, values: Sequence[Any]) -> Gate:

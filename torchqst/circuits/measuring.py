@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchqst.errors import InputError
-from torchqst.io.schema import indices
-from torchqst.io.sdks.circuits import logical_qubits, qiskit_steps
-from torchqst.io.sdks.optional import require
+from torchqst.circuits.objects import logical_qubits, qiskit_steps
+from torchqst.errors import InputError, require
 from torchqst.measurement import POVM
 from torchqst.measurement.base import SiteEffects
 from torchqst.measurement.counting.paulis import is_ideal_pauli
+from torchqst.validate import indices
 
 REGISTER = "qst"
 #: The key of a circuit's metadata, which Qiskit hands on to its result.
