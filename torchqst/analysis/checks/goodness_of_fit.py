@@ -124,6 +124,8 @@ def _of_projectors(
     expected = tested.shots * povm.probabilities(state)
     seen = np.bincount(tested.outcomes[:, 0], tested.counts, povm.base)
     statistic = float(((seen - expected) ** 2 / (expected + _SPARE_COUNTS)).sum()) / inflation
+    if povm.is_counted:  # the background's own noise at most doubles the variance
+        statistic /= 2
     p_value = float(chdtrc(povm.base - 1, statistic))
     failed = [0] if p_value < FALSE_ALARMS else []
     return GoodnessOfFit(

@@ -18,7 +18,7 @@ from torchqst import validate
 from torchqst.errors import InputError, Notice
 from torchqst.measurement import povms
 from torchqst.measurement.base import POVM
-from torchqst.measurement.coarse.rows import DerivedRows, is_counted
+from torchqst.measurement.coarse.rows import DerivedRows, corrected_logs, is_counted
 from torchqst.measurement.local import LocalPOVM
 from torchqst.measurement.sampling import divide_counts
 from torchqst.tensor.mpo import MPO
@@ -74,7 +74,7 @@ class Projectors(POVM):
             raise InputError("each projector needs one background, and all less than the counts.")
         self.states = states.astype(np.min_scalar_type(len(self._effects[0])))
         self.exposures, self.background = exposures.astype(float), background.astype(float)
-        self.total = float(total)
+        self.total, self.is_counted = float(total), is_counted(self.background)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"projectors": self.states, "exposures": self.exposures}
@@ -90,7 +90,7 @@ class Projectors(POVM):
         """With each of `tables`, as an equal share of the counts might have found B/C."""
         parts = len(tables)
         backgrounds = [self.background] * parts
-        if is_counted(self.background):
+        if self.is_counted:
             backgrounds = divide_counts(self.background, parts, rng)
         totals = divide_counts(np.array(self.total), parts, rng)
         return [
@@ -117,14 +117,25 @@ class Projectors(POVM):
         exposures = torch.from_numpy(self.exposures).to(device)
         index = torch.from_numpy(outcomes[:, 0].astype(np.int64)).to(device)
         noise = torch.from_numpy(self.background / self.total).to(device)
-        signal, noise = 1 - noise.sum(), noise[index]
+        smooth = noise.sum() * exposures / exposures.sum()
 
-        def shares(values: Tensor) -> Tensor:
+        def signal(values: Tensor) -> Tensor:
             rates = exposures * values[1:]
             # The trace keeps a value proportional to ρ, as it is for any other measurement.
-            return values[0] * signal * rates[index] / rates.sum() + values[0] * noise
+            return values[0] * (1 - noise.sum()) * rates / rates.sum()
 
-        return DerivedRows(self.states, self._vectors, shares, device)
+        def logs(values: Tensor) -> Tensor:
+            return (
+                corrected_logs(signal(values) / values[0], noise, smooth)[index] + values[0].log()
+            )
+
+        return DerivedRows(
+            self.states,
+            self._vectors,
+            lambda values: (signal(values) + values[0] * noise)[index],
+            device,
+            logs if self.is_counted else None,
+        )
 
     def frame(self, weights: np.ndarray, device: torch.device) -> NoReturn:
         self.conditioning(weights)

@@ -22,7 +22,8 @@ class DerivedRows:
 
     Product i is ⊗_j vectors[j, codes[i, j]], from `vectors` (n, effects, d²); the code after the
     last effect is the identity. Where `combine` is not linear, `adjoint` and `add_to` take its
-    slope at the maximally mixed state.
+    slope at the maximally mixed state. `logs(v)`, if given, is what each row adds to the
+    log-likelihood in place of the logarithm of its value.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class DerivedRows:
         vectors: np.ndarray,
         combine: Callable[[Tensor], Tensor],
         device: torch.device,
+        logs: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         n, effects, size = vectors.shape
         identity = coefficients(np.eye(math.isqrt(size)) + 0j)
@@ -38,6 +40,7 @@ class DerivedRows:
         codes = np.insert(codes.astype(np.min_scalar_type(effects)), 0, effects, axis=0)
         self._products = LocalRows(codes, torch.from_numpy(vectors).to(device), 1, len(codes))
         self._combine = combine
+        self._logs = logs or (lambda v: combine(v).clamp_min(_SMALLEST).log())
         mixed = (vectors[..., 0] / identity[0])[range(n), codes].prod(1)
         self._mixed = torch.from_numpy(mixed).to(device)
 
@@ -49,25 +52,23 @@ class DerivedRows:
         outcomes: np.ndarray,
         combine: Callable[[Tensor], Tensor],
         device: torch.device,
+        logs: Callable[[Tensor], Tensor] | None = None,
     ) -> "DerivedRows":
         """With some rows of `povm` as the products."""
         vectors = povm.vectors.reshape(povm.n, -1, povm.d**2)
-        return cls(povm.codes(setting, outcomes), vectors, combine, device)
+        return cls(povm.codes(setting, outcomes), vectors, combine, device, logs)
 
     def values(self, cores: Tensor) -> Tensor:
         return self._combine(self._products.values(cores.double()))
 
     def log_values(self, cores: Tensor) -> Tensor:
-        return self.values(cores).clamp_min(_SMALLEST).log()
+        return self._logs(self._products.values(cores.double()))
 
     def log_likelihood(self, cores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         # 1 - ⟨P⟩ cancels, so single precision will not do.
         exact = cores.double()
-        total, slope = _with_gradient(
-            lambda v: weights @ self._combine(v).clamp_min(_SMALLEST).log(),
-            self._products.values(exact),
-            weights,
-        )
+        products = self._products.values(exact)
+        total, slope = _with_gradient(lambda v: weights @ self._logs(v), products, weights)
         return total, self._products.adjoint(exact, exact, slope).to(cores.dtype)
 
     def adjoint(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
@@ -88,6 +89,18 @@ class DerivedRows:
 def is_counted(background: np.ndarray) -> bool:
     """Whether a background has shot noise of its own, as whole numbers that differ suggest."""
     return bool((background == background.round()).all() and np.ptp(background))
+
+
+def corrected_logs(signal: Tensor, noise: Tensor, smooth: Tensor) -> Tensor:
+    """What a count adds to the log-likelihood where the background was itself counted.
+
+    All are shares of the counts, (..., outcomes). In ln(signal + noise), a background that came out
+    low weighs more than one that came out high, which biases a fit towards a mixed state. So the
+    counts c are fitted as c - noise + smooth, with a background `smooth` that has no such noise.
+    The gradient then has the mean 0 at the true state, whatever the true background is.
+    """
+    logs = (signal + smooth).clamp_min(_SMALLEST).log()
+    return logs + ((smooth - noise) * logs).sum(-1, keepdim=True)
 
 
 def _with_gradient(

@@ -18,7 +18,7 @@ from torchqst.measurement.coarse import Projectors
 from torchqst.measurement.coarse.rows import is_counted
 from torchqst.measurement.counts import Counts, row_keys
 from torchqst.measurement.detectors.background import Background
-from torchqst.measurement.detectors.base import MOST_CELLS, as_index
+from torchqst.measurement.detectors.base import MOST_CELLS, as_index, possible_outcomes
 from torchqst.measurement.local import LocalPOVM
 from torchqst.measurement.merging import distinct_rows
 
@@ -198,9 +198,7 @@ def _with_background(
             f"{absent.sum():,.0f} outcomes have no row, and the background differs too much "
             f"between the others to say what theirs is. {_LIST_ZEROS}"
         )
-    table = means[:, None]
-    for possible, choices in zip(np.asarray(povm.effects.any((3, 4))), povm.choices.T, strict=True):
-        table = (table[:, :, None] * possible[choices, None]).reshape(povm.settings, -1)
+    table = means[:, None] * possible_outcomes(povm)
     if is_counted(rows.background):
         table = np.diff(table.cumsum().round(), prepend=0).reshape(table.shape)
     table[rows.setting, as_index(rows.outcomes, povm.base)] = rows.background

@@ -8,18 +8,26 @@ the totals contradict that.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.special import chdtrc
+from torch import Tensor
 
 from torchqst.errors import InputError
 from torchqst.measurement.base import POVM
-from torchqst.measurement.coarse.rows import DerivedRows, is_counted
-from torchqst.measurement.detectors.base import Detected, Shots, as_digits, as_index, on_axes
+from torchqst.measurement.coarse.rows import DerivedRows, corrected_logs, is_counted
+from torchqst.measurement.detectors.base import (
+    Detected,
+    Shots,
+    as_digits,
+    as_index,
+    on_axes,
+    possible_outcomes,
+)
 from torchqst.measurement.local import LocalPOVM
 from torchqst.measurement.sampling import divide_counts
-from torchqst.tensor import trains
 from torchqst.tensor.mpo import MPO
 
 _FALSE_ALARMS = 0.001
@@ -65,8 +73,8 @@ class Background(Detected):
         )
         signal = np.where(used & self.is_steady, steady, own.clip(1))
         #: The chance that a count is signal (settings,), and that it is background in each outcome.
-        self.signal = signal / (signal + noise)
-        self.noise = self.background / (signal + noise)[:, None]
+        self.signal, self._expected = signal / (signal + noise), signal + noise
+        self.noise = self.background / self._expected[:, None]
         # An error in b moves a signal S by S/(S + b) times as much: a variance of at most S/4.
         self.scatter = 1.25 if self.is_counted else 1.0
 
@@ -90,11 +98,39 @@ class Background(Detected):
         return Background(analysers, *sums, like=self)
 
     def rows(self, setting: np.ndarray, outcomes: np.ndarray, device: torch.device) -> DerivedRows:
-        signal = torch.from_numpy(self.signal[setting]).to(device)
-        noise = torch.from_numpy(self.noise[setting, as_index(outcomes, self.base)]).to(device)
-        return DerivedRows.of(
-            self.analysers, setting, outcomes, lambda v: signal * v[1:] + noise * v[0], device
+        def on_device(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(device)
+
+        index = as_index(outcomes, self.base)
+        if not self.is_counted:
+            signal, noise = on_device(self.signal[setting]), on_device(self.noise[setting, index])
+            return DerivedRows.of(
+                self.analysers, setting, outcomes, lambda v: signal * v[1:] + noise * v[0], device
+            )
+        used, place = np.unique(setting, return_inverse=True)
+        mean = self._even(self.background.sum() / self._exposed.sum())
+        signal, noise, smooth = (
+            on_device(a[used]) for a in (self.signal[:, None], self.noise, mean)
         )
+        cells = on_device(place * noise.shape[1] + index)
+
+        def values(v: Tensor) -> Tensor:
+            return (signal * v[1:].view(noise.shape) + noise * v[0]).flatten()[cells]
+
+        def logs(v: Tensor) -> Tensor:
+            shares = signal * v[1:].view(noise.shape) / v[0]
+            return corrected_logs(shares, noise, smooth).flatten()[cells] + v[0].log()
+
+        return DerivedRows.of(self.analysers, *self.all_outcomes(used), values, device, logs)
+
+    @cached_property
+    def _exposed(self) -> np.ndarray:
+        """The exposure of each outcome that can occur, (settings, outcomes)."""
+        return self.exposures[:, None] * possible_outcomes(self.analysers)
+
+    def _even(self, rate: float) -> np.ndarray:
+        """As `noise`, for a background of the same rate everywhere."""
+        return np.asarray(rate * self._exposed / self._expected[:, None])
 
     def sample(self, state: MPO, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         outcomes = self.analysers.sample(state, setting, rng)
@@ -115,12 +151,22 @@ class Background(Detected):
         return shares
 
     def imputed(self, state: MPO, shots: Shots, rng: np.random.Generator) -> Shots:
+        """A count is kept with the chance S/(S + b), where S is the signal of `state`.
+
+        A counted background is first filled up with further counts to an even one, since that
+        chance must not depend on its noise.
+        """
         setting, outcomes, counts = shots
-        cores = trains.stack(state.normalize().to_train())
-        ideal = self.analysers.rows(setting, outcomes, cores.device).values(cores).numpy(force=True)
-        signal = self.signal[setting] * ideal.clip(1e-300)
-        noise = self.noise[setting, as_index(outcomes, self.base)]
-        return setting, outcomes, rng.binomial(counts, signal / (signal + noise))
+        used, place = np.unique(setting, return_inverse=True)
+        every, ideal = self.ideal_table(state, used)
+        signal, noise = self.signal[used, None] * ideal.clip(1e-300), self.noise[used]
+        table = np.zeros(noise.shape, np.int64)
+        table[place, as_index(outcomes, self.base)] = counts
+        if self.is_counted:
+            even = self._even((self.background / self._exposed.clip(1e-300)).max())[used]
+            table += rng.poisson((even - noise).clip(0) * table.sum(1, keepdims=True))
+            noise = even
+        return *every, rng.binomial(table, signal / (signal + noise)).ravel()
 
     def redrawn(self, analysers: list[LocalPOVM], rng: np.random.Generator) -> list[POVM]:
         parts = len(analysers)

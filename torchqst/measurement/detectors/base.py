@@ -17,6 +17,7 @@ import torch
 from torchqst.errors import InputError
 from torchqst.measurement.base import POVM
 from torchqst.measurement.local import LocalPOVM
+from torchqst.tensor import trains
 from torchqst.tensor.mpo import MPO
 
 #: Settings times outcomes, where all of them are listed. All Pauli bases of 8 qubits take 6^8.
@@ -69,6 +70,19 @@ class Detected(POVM):
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays that describe Λ in a file."""
 
+    def all_outcomes(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The setting and the outcomes of every row of `settings`, in order."""
+        digits = as_digits(np.arange(self.base**self.n), self.base, self.n)
+        return np.repeat(settings, len(digits)), np.tile(digits, (len(settings), 1))
+
+    def ideal_table(
+        self, state: MPO, settings: np.ndarray
+    ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """`all_outcomes`, and their probabilities (settings, outcomes) at the analysers."""
+        every, cores = self.all_outcomes(settings), trains.stack(state.normalize().to_train())
+        values = self.analysers.rows(*every, cores.device).values(cores).numpy(force=True)
+        return every, values.reshape(len(settings), -1).clip(0)
+
     def frame(self, weights: np.ndarray, device: torch.device) -> NoReturn:
         self.conditioning(weights)
 
@@ -88,6 +102,15 @@ class Detected(POVM):
         weights = np.bincount(setting, shares.sum(1), self.settings)
         frequencies = np.array(seen).swapaxes(1, 2).reshape(self.n, -1) / weights.sum()
         return self.analysers.site_states(frequencies, weights / weights.sum())
+
+
+def possible_outcomes(povm: LocalPOVM) -> np.ndarray:
+    """Which (settings, outcomes) have an effect: a site that is not measured gives only 0."""
+    table = np.ones((povm.settings, 1), bool)
+    for effects, choices in zip(povm.effects, povm.choices.T, strict=True):
+        possible = abs(effects[choices]).max((2, 3)) > 0
+        table = (table[:, :, None] & possible[:, None]).reshape(povm.settings, -1)
+    return table
 
 
 def as_index(outcomes: np.ndarray, base: int) -> np.ndarray:

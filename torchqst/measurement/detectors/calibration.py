@@ -16,8 +16,6 @@ from torchqst.measurement.merging import distinct_rows
 
 #: The chance that independent errors fail any test.
 FALSE_ALARMS = 0.001
-# They share that chance: two counts, each for neighbours and for distant sites, and two sums.
-_FAMILIES = 5
 # The pairs of a site and a level that are held against all others at a time.
 _BLOCK = 512
 
@@ -72,6 +70,14 @@ class CalibrationShots:
         if n == 1 or not self.misread.nnz:
             return []
         pairs = {True: n - 1, False: max((n - 1) * (n - 2) // 2, 1)}
+        strata = min(k * k, len(self.states))
+        # The families share the false alarms: neighbours, distant sites and sums along the chain,
+        # and the first two again if the sites were not all prepared alike.
+        families = 3 if strata <= k else 5
+
+        def limit(tails: int) -> float:
+            return -float(ndtri(FALSE_ALARMS / families / tails))
+
         found: list[Finding] = []
         both_sums, shifts = np.zeros((2, 2)), np.zeros((2, 2, k))
         for offset, both, chance, beside, errors, share in self._tallies(rates):
@@ -88,8 +94,8 @@ class CalibrationShots:
             for is_near, count in pairs.items():
                 among = (abs(offset) == 1) == is_near
                 for kind, score in scores.items():
-                    tests = count * (2 * k * (k - 1) if kind == "depends" else k * k + 1)
-                    for row, site in np.argwhere(among & (score > _limit(tests))).tolist():
+                    tails = count * (4 * k * (k - 1) if kind == "depends" else strata + 1)
+                    for row, site in np.argwhere(among & (score > limit(tails))).tolist():
                         found.append(Finding(kind, is_near, (site - int(offset[row, site]), site)))
                 among &= offset > 0
                 both_sums[int(is_near)] += both[among].sum(), chance[among].sum()
@@ -97,10 +103,10 @@ class CalibrationShots:
                 moments = np.stack([beside - expected, expected * (1 - share)])[:, offset == step]
                 shifts[:, side] += moments[:, :, range(k), np.roll(range(k), 1)].sum(1)
         for is_near, score in zip((False, True), _poisson(*both_sums.T), strict=True):
-            if abs(score) > _limit(4):
+            if abs(score) > limit(4):
                 found.append(Finding("together" if score > 0 else "apart", is_near))
         # One count more of variance, since a sum of a few errors is not normal.
-        if (abs(shifts[0]) / np.sqrt(shifts[1] + 1)).max() > _limit(4 * k):
+        if (abs(shifts[0]) / np.sqrt(shifts[1] + 1)).max() > limit(8 * k):
             found.append(Finding("depends", True))
         return found
 
@@ -131,11 +137,6 @@ class CalibrationShots:
             )
             offset = np.arange(n) - np.arange(n)[first : first + step, None]
             yield offset, *(tally.reshape(-1, k, n, k).swapaxes(1, 2) for tally in tallies)
-
-
-def _limit(tests: int) -> float:
-    """The standard errors that one of a family's two-sided tests must reach."""
-    return -float(ndtri(FALSE_ALARMS / _FAMILIES / tests / 2))
 
 
 def _poisson(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:

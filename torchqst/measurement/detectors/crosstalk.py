@@ -14,7 +14,6 @@ from torchqst.measurement.detectors.base import (
     MOST_CELLS,
     Detected,
     Shots,
-    as_digits,
     as_index,
     on_axes,
 )
@@ -22,7 +21,6 @@ from torchqst.measurement.detectors.chain import ChainRows, draw_ideal
 from torchqst.measurement.detectors.channels import MOST_JOINT, Channel, Joint, Neighbours
 from torchqst.measurement.local import LocalPOVM
 from torchqst.measurement.sampling import divide_counts
-from torchqst.tensor import trains
 from torchqst.tensor.mpo import MPO
 
 # Up to this many settings times outcomes, listing them all costs less than the channel's bond.
@@ -74,14 +72,10 @@ class Crosstalk(Detected):
         cells = torch.from_numpy(index * len(matrix) + as_index(outcomes, self.base)).to(device)
         return DerivedRows.of(
             self.analysers,
-            *self._all_outcomes(used),
+            *self.all_outcomes(used),
             lambda v: (v[1:].view(len(used), -1) @ matrix).flatten()[cells],
             device,
         )
-
-    def _all_outcomes(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        digits = as_digits(np.arange(self.base**self.n), self.base, self.n)
-        return np.repeat(settings, len(digits)), np.tile(digits, (len(settings), 1))
 
     def sample(self, state: MPO, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.channel.apply(self.analysers.sample(state, setting, rng), rng)
@@ -112,18 +106,17 @@ class Crosstalk(Detected):
 
     def imputed(self, state: MPO, shots: Shots, rng: np.random.Generator) -> Shots:
         setting, outcomes, counts = shots
-        train = state.normalize().to_train()
         if self._chain is not None:
+            train = state.normalize().to_train()
             kept = rng.binomial(counts, min(1.0, _MOST_IMPUTED / counts.sum()))
             setting, outcomes = np.repeat(setting, kept), np.repeat(outcomes, kept, axis=0)
             drawn = draw_ideal(self.analysers, self._chain, train, setting, outcomes, rng)
             return setting, drawn, np.ones(len(setting), int)
         used, starts = np.unique(setting, return_index=True)
-        every, cores = self._all_outcomes(used), trains.stack(train)
-        ideal = self.analysers.rows(*every, cores.device).values(cores).numpy(force=True)
+        every, ideal = self.ideal_table(state, used)
         read, table = as_index(outcomes, self.base), []
         rows = np.split(np.arange(len(setting)), starts[1:])
-        for chances, own in zip(ideal.reshape(len(used), -1).clip(0), rows, strict=True):
+        for chances, own in zip(ideal, rows, strict=True):
             joint = (chances * self.channel.matrix.T[read[own]]).clip(1e-300)
             table.append(rng.multinomial(counts[own], joint / joint.sum(1, keepdims=True)).sum(0))
         return *every, np.concatenate(table)

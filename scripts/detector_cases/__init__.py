@@ -1,0 +1,1 @@
+"""Experiments with exposure, background and correlated readout, and their coverage."""
