@@ -40,7 +40,7 @@ def test_calibration_shots_recover_each_site():
         ([[np.nan, 0], [0, 1]], "probabilities"),
         ([GOOD, np.full((2, 2), 0.5)], "site 1 is nearly singular"),
         ([GOOD] * 3, "for 3 sites, but 2"),
-        (np.eye(4), "4 outcomes a site"),
+        (np.eye(3), "3 outcomes a site"),
         ([0.03, 0.08], "shape"),
     ],
 )

@@ -74,25 +74,25 @@ def goodness_of_fit(
     `scatter` multiplies the variance of shot noise, since no one state fits settings that differ.
     """
     state, tested = fit.validation or (fit.state, data)
+    held_out = fit.validation is not None
     # The fit has an error of its own: at most that of a direct estimate from the shots it saw.
     inflation = data.shots / (data.shots - tested.shots) if fit.validation else 1.0
     # With no more projectors than a state has parameters, no count can contradict the others.
     if isinstance(data.povm, Projectors) and data.povm.base > data.d ** (2 * data.n):
-        return _of_projectors(data.povm, state, tested, inflation, fit.validation is not None)
+        return _of_projectors(data.povm, state, tested, inflation, held_out)
     width = window_width(tested)
     if not width or (povm := data.povm.analysers) is None:
         return None
-    if isinstance(data.povm, Detected):
-        inflation *= data.povm.scatter
-    marginals = Marginals(state)
-    misfits = [
-        ReducedCounts(tested, range(start, start + width)).misfit(marginals.window(start, width))
-        for start in range(data.n - width + 1)
-    ]
-    statistics = [statistic / (inflation * scatter) for statistic, _ in misfits]
-    freedoms = [freedom for _, freedom in misfits]
-    p_values = chdtrc(np.maximum(freedoms, 1), np.maximum(statistics, 0))
-    failed = np.flatnonzero(p_values < FALSE_ALARMS / len(misfits))
+    detectors = data.povm if isinstance(data.povm, Detected) else None
+    variance = scatter * (detectors.scatter if detectors else 1.0)
+    statistics, freedoms, p_values = _windows(state, tested, width, inflation * variance)
+    if detectors:
+        # The scan's imputed shots cannot show errors that were overstated, so all shots must.
+        variance *= 1 + data.shots / detectors.calibrated_shots
+        of_all = _windows(fit.state, data, width, variance)
+        if of_all[2].min() < min(p_values.min(), FALSE_ALARMS):
+            (statistics, freedoms, p_values), tested, held_out = of_all, data, False
+    failed = np.flatnonzero(p_values < FALSE_ALARMS / len(p_values))
     scan = Scan(data, povm, seed)
     missed = [
         Missed(
@@ -106,7 +106,7 @@ def goodness_of_fit(
     ]
     return GoodnessOfFit(
         width,
-        fit.validation is not None,
+        held_out,
         tested.shots,
         statistics,
         freedoms,
@@ -115,6 +115,20 @@ def goodness_of_fit(
         fit.clean_supports or scan.size,
         missed,
     )
+
+
+def _windows(
+    state: MPO, data: Counts, width: int, variance: float
+) -> tuple[list[float], list[int], np.ndarray]:
+    """Each window's χ², its degrees of freedom and its p-value."""
+    marginals = Marginals(state)
+    misfits = [
+        ReducedCounts(data, range(start, start + width)).misfit(marginals.window(start, width))
+        for start in range(data.n - width + 1)
+    ]
+    statistics = [statistic / variance for statistic, _ in misfits]
+    freedoms = [freedom for _, freedom in misfits]
+    return statistics, freedoms, chdtrc(np.maximum(freedoms, 1), np.maximum(statistics, 0))
 
 
 def _of_projectors(

@@ -7,6 +7,7 @@ and get them in two ways: `corrected` inverts Λ, with no model of ρ, and `impu
 and a state.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import NoReturn
@@ -36,6 +37,8 @@ class Detected(POVM):
     can_reorder = False
     #: Whether Λ rests on counts, whose shot noise belongs in the error bars.
     is_estimated = True
+    #: The shots of each prepared state in a calibration that it rests on.
+    calibrated_shots = math.inf
 
     def __init__(self, analysers: LocalPOVM, name: str) -> None:
         self._analysers, self.name = analysers, name

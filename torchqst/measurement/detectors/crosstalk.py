@@ -38,6 +38,8 @@ class Crosstalk(Detected):
         super().__init__(analysers, name + " (calibrated in part)" * channel.is_partial)
         self.channel = channel
         self.is_estimated = channel.calibration is not None
+        if (calibration := channel.calibration) is not None:
+            self.calibrated_shots = calibration.counts.sum() / len(calibration.states)
         is_read = np.asarray(analysers.effects[:, :, 1:].any((2, 3, 4)))
         is_read = is_read[range(self.n), analysers.choices]
         if not is_read.all():
