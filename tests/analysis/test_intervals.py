@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from interval_coverage import CASES, draw, parity_scan
+from interval_coverage import CASES, parity_scan
 
 import torchqst as qst
 from tests import dense
@@ -217,7 +217,7 @@ def test_bad_options(options, message):
 def test_coherences_that_no_setting_sees_do_not_raise_a_purity():
     case = parity_scan(8, correlated=False)
     truth = case.state.purity(range(4))
-    found = [qst.reconstruct(draw(case, seed)).purity_intervals[3] for seed in range(100, 105)]
+    found = [qst.reconstruct(case.draw(case, seed)).purity_intervals[3] for seed in range(100, 105)]
     assert sum(holds(interval, truth) for interval in found) >= 4
     assert max(map(width, found)) < 0.1
 
@@ -225,6 +225,8 @@ def test_coherences_that_no_setting_sees_do_not_raise_a_purity():
 def test_rare_errors_that_a_fit_explains_away_are_allowed_for():
     """In Pauli bases a ring's fit has about an eighth fewer errors than the state."""
     case = CASES["ring"]()
-    found = [qst.reconstruct(draw(case, seed)).purity_intervals[-1] for seed in range(200, 208)]
+    found = [
+        qst.reconstruct(case.draw(case, seed)).purity_intervals[-1] for seed in range(200, 208)
+    ]
     assert sum(holds(interval, case.state.purity()) for interval in found) >= 6
     assert max(map(width, found)) < 0.1

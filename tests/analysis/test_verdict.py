@@ -56,8 +56,9 @@ def test_a_calibrations_own_noise_makes_no_counts_impossible():
     data = qst.simulate(states.product(2), fold_readout(povm, confusion), 900_000)
 
     def calibrated(errors):
-        counts = [1000 - errors, errors, 50, 950]
-        prepared, read = np.repeat([[0, 0], [1, 1]], 2, axis=0), [[0, 0], [1, 1]] * 2
+        sites = [1000 - errors, errors], [50, 950]
+        counts = np.concatenate([np.kron(site, site) / 1000 for site in sites])
+        prepared, read = np.repeat([[0, 0], [1, 1]], 4, axis=0), list(np.ndindex(2, 2)) * 2
         measured = fold_readout(povm, estimate_confusion(prepared, read, counts))
         return qst.Counts(measured, data.outcomes, data.counts, setting=data.setting)
 
