@@ -78,7 +78,8 @@ class Scan:
         """
         if isinstance(detectors := self.data.povm, Detected):
             seen = imputed(self.data, state, stream(self.seed, "imputed"))
-            return Scan(seen, self.povm, self.seed).misfits(state, scatter * detectors.scatter)
+            scatter *= detectors.variance(self.data.setting_shots.max())
+            return Scan(seen, self.povm, self.seed).misfits(state, scatter)
         marginals, found = Marginals(state), []
         if self.data.n <= _FEW_SITES:
             suspects = [

@@ -79,7 +79,8 @@ def hidden_drift(data: Counts, seen: Counts) -> list[Notice]:
     """`inconsistent_settings` of `seen`, which are `data` at their analysers, if that is news."""
     if not isinstance(data.povm, Detected):
         return []
-    return list(filter(None, [inconsistent_settings(seen, data.povm.scatter)]))
+    noise = data.povm.variance(data.setting_shots.max())
+    return list(filter(None, [inconsistent_settings(seen, noise)]))
 
 
 def inconsistent_settings(data: Counts, noise: float = 1.0) -> Notice | None:

@@ -102,7 +102,7 @@ def _pauli_letters(data: Counts) -> set[str]:
     local = povm.table if isinstance(povm, Projectors) else povm.analysers
     if isinstance(povm, PauliParities):
         used = povm.strings
-    elif local is not None and local.labels in (PAULI_LABELS, PAULI_LABELS + "I"):
+    elif local is not None and (local.labels or "").startswith(PAULI_LABELS):
         used = povm.states // 2 if isinstance(povm, Projectors) else local.choices
     else:
         return set()

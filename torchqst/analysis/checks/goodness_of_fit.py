@@ -84,12 +84,11 @@ def goodness_of_fit(
     if not width or (povm := data.povm.analysers) is None:
         return None
     detectors = data.povm if isinstance(data.povm, Detected) else None
-    variance = scatter * (detectors.scatter if detectors else 1.0)
+    variance = scatter * (detectors.variance(tested.setting_shots.max()) if detectors else 1.0)
     statistics, freedoms, p_values = _windows(state, tested, width, inflation * variance)
     if detectors:
         # The scan's imputed shots cannot show errors that were overstated, so all shots must.
-        variance *= 1 + data.shots / detectors.calibrated_shots
-        of_all = _windows(fit.state, data, width, variance)
+        of_all = _windows(fit.state, data, width, scatter * detectors.variance(data.shots))
         if of_all[2].min() < min(p_values.min(), FALSE_ALARMS):
             (statistics, freedoms, p_values), tested, held_out = of_all, data, False
     failed = np.flatnonzero(p_values < FALSE_ALARMS / len(p_values))
@@ -126,7 +125,7 @@ def _windows(
         ReducedCounts(data, range(start, start + width)).misfit(marginals.window(start, width))
         for start in range(data.n - width + 1)
     ]
-    statistics = [statistic / variance for statistic, _ in misfits]
+    statistics = [float(statistic / variance) for statistic, _ in misfits]
     freedoms = [freedom for _, freedom in misfits]
     return statistics, freedoms, chdtrc(np.maximum(freedoms, 1), np.maximum(statistics, 0))
 

@@ -31,7 +31,7 @@ Shots = tuple[np.ndarray, np.ndarray, np.ndarray]
 class Detected(POVM):
     """Its settings and outcomes are those of its `analysers`."""
 
-    #: The most by which noise in Λ itself multiplies the variance of imputed counts.
+    #: The most by which a counted background multiplies the variance of imputed counts.
     scatter = 1.0
     #: Whether Λ stays the same channel in any order of the sites.
     can_reorder = False
@@ -48,6 +48,10 @@ class Detected(POVM):
     @property
     def analysers(self) -> LocalPOVM:
         return self._analysers
+
+    def variance(self, shots: float) -> float:
+        """The factor by which noise in Λ adds to that of so many shots of one setting."""
+        return self.scatter * (1 + shots / self.calibrated_shots)
 
     def can_correct(self, sites: Sequence[int]) -> bool:
         return True
