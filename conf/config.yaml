@@ -26,6 +26,10 @@ max_bond: auto
 # given, or a list such as [2,0,1].
 order: auto
 
+# Your own qst.Model, to fit in place of a general MPO: my_file.MyModel, or with its arguments
+# {_target_: my_file.MyModel, beta: 0.5}. It is given n and d if it takes them.
+model: null
+
 # What to compare the fit with: a named state, or a file with a state.npz, a vector, a density
 # matrix, an OpenQASM circuit or stabilizers. In a simulation, the simulated state.
 target: null
@@ -74,6 +78,7 @@ hydra:
         data.path       counts or shots: CSV, text, JSON or NPZ
         readout.path    readout calibration counts
         target          to compare the fit with: a name, a state, a circuit or stabilizers
+        model           your own qst.Model to fit, as MODULE.CLASS
         hydra.run.dir   where the files go; by default outputs/DATE_TIME
 
       Groups (GROUP=OPTION):

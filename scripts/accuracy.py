@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import runpy
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from benchmarking.sections import run_sections
 from benchmarking.timing import header, row, timed_fit
+from hard_cases import gibbs
 from paper_figures.runs import Runner
 
 import torchqst as qst
@@ -152,5 +154,27 @@ def plans() -> None:
             )
 
 
+def hamiltonian() -> None:
+    """The model of docs/examples/ising.py, on 30,000 shots of 20 sites with random J and h."""
+    model = runpy.run_path(str(Path(__file__).parents[1] / "docs/examples/ising.py"))["Ising"]
+    header("YY coupling", "experiments", "intervals that hold", "median width", "model_disagrees")
+    for lacking, experiments in ((0.0, 40), (0.2, 10)):
+        held, widths, warned = [], [], 0
+        for seed in range(experiments):
+            rng = np.random.default_rng(seed)
+            true = {"coupling": rng.uniform(0.5, 1.5, 19), "field": rng.uniform(0.5, 1.5, 20)}
+            state = gibbs.ising(0.5, true["coupling"], true["field"], lacking)
+            data = qst.simulate(state, qst.povms.pauli(20, seed=seed), 30_000, seed=seed)
+            result = qst.reconstruct(data, model=model(20), intervals=False, seed=seed)
+            warned += any(warning.code == "model_disagrees" for warning in result.warnings)
+            for name, found in result.parameters.items():
+                if not found.undetermined:
+                    low, high = found.interval
+                    held += list((low < true[name]) & (true[name] < high))
+                    widths += list(high - low)
+        width = float(np.median(widths)) if widths else ""
+        row(lacking, experiments, f"{sum(held)} of {len(held)}", width, warned)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, hundred, paper, files, ions, plans)
+    run_sections(__doc__, hundred, paper, files, ions, plans, hamiltonian)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         write_measurements,
     )
     from torchqst.measurement import Counts, povms, simulate
+    from torchqst.models import Model
     from torchqst.result import Result
     from torchqst.solvers import MLE, PGD, PSGD
     from torchqst.tensor import MPO, PurifiedMPO
@@ -34,6 +35,7 @@ __all__ = [
     "Counts",
     "DivergenceError",
     "InputError",
+    "Model",
     "Plan",
     "PurifiedMPO",
     "QSTError",
@@ -59,6 +61,7 @@ _NAMES = {
     "cli.run.loading": ("load_result",),
     "io": ("load_state", "load_target", "read_measurements", "save_state", "write_measurements"),
     "measurement": ("Counts", "povms", "simulate"),
+    "models": ("Model",),
     "result": ("Result",),
     "solvers": ("MLE", "PGD", "PSGD"),
     "tensor": ("MPO", "PurifiedMPO"),

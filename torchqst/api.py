@@ -12,11 +12,12 @@ from torchqst.analysis.planning.planner import Budget, Run, make_plan
 from torchqst.analysis.planning.plans import Plan
 from torchqst.analysis.quantities import Observables
 from torchqst.devices import usable_device
-from torchqst.errors import InputError
+from torchqst.errors import InputError, shown
 from torchqst.io import as_counts, load_purification, load_target
 from torchqst.io.source import FilePath
 from torchqst.io.targets import given_target, read_target
 from torchqst.measurement import Counts
+from torchqst.models import Model
 from torchqst.pipeline import SPLITS, Pipeline, check_splits
 from torchqst.result import Result
 from torchqst.solvers import MLE, PGD, PSGD
@@ -29,6 +30,7 @@ from torchqst.solvers.initialization import (
     SpectralInit,
     TargetInit,
 )
+from torchqst.solvers.likelihood.given import ModelMLE
 from torchqst.solvers.schedules import Constant, Geometric, LineSearch, Schedule, Theorem
 from torchqst.tensor import MPO, PurifiedMPO
 
@@ -71,6 +73,19 @@ def _start(init: Any, data: Counts) -> Init:
         return GivenInit(init)
     found: Init = _named("init", init, _INITS, "state")
     return found
+
+
+def with_model(method: Method, model: object) -> Method:
+    """The solver for the user's own model, if there is one."""
+    if model is None:
+        return method
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be an instance of a subclass of qst.Model, not {shown(model)}."
+        )
+    if not isinstance(method, MLE):
+        raise InputError(f"a model is fitted by maximum likelihood, not by solver={method.name}.")
+    return ModelMLE(model, method)
 
 
 def load_start(path: FilePath, d: int) -> MPO | PurifiedMPO:
@@ -137,6 +152,7 @@ def reconstruct(
     target_order: str | Sequence[int] | None = None,
     target_conjugate: bool | None = None,
     progress: bool = True,
+    model: Model | None = None,
 ) -> Result:
     """Fit an MPO to counts, check it, and find its error bars.
 
@@ -165,6 +181,7 @@ def reconstruct(
         target_conjugate: Whether to take the target's complex conjugate. Left out, it is checked
             in the same way.
         progress: Whether a long fit draws a progress bar.
+        model: Your own family of states, whose parameters are fitted in place of a general MPO.
 
     Returns:
         The state with its numbers and warnings. A value that the data do not support is NaN.
@@ -180,7 +197,7 @@ def reconstruct(
         (True, True)
     """
     data = as_counts(data)
-    method = _named("solver", solver, _SOLVERS, "start")
+    method = with_model(_named("solver", solver, _SOLVERS, "start"), model)
     problem = make_problem(
         data, max_bond=max_bond, seed=seed, device=device, init=init, schedule=schedule
     )

@@ -29,12 +29,15 @@ from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.io.targets import GivenTarget
 from torchqst.measurement import Counts
 from torchqst.measurement.counting.selection import in_order
+from torchqst.models import Model
+from torchqst.models.parameters import Parameters
 from torchqst.progress import progress_bar
 from torchqst.result import Result
 from torchqst.result.assembly import assemble
 from torchqst.solvers import MLE
 from torchqst.solvers.base import Fit, Method, Problem, Solver, kernel_threads
-from torchqst.solvers.initialization import GivenInit, TargetInit
+from torchqst.solvers.initialization import AutoInit, GivenInit, TargetInit
+from torchqst.solvers.likelihood.given import ModelMLE
 from torchqst.tensor import MPO, PurifiedMPO
 from torchqst.tensor.mpo import check_order
 
@@ -111,6 +114,8 @@ class Pipeline:
             check_target(target.state, data)
         notices = [*check_counts(data), *(target.notices if target else ())]
         verdict.refuse_doubtful(notices)
+        if isinstance(method, ModelMLE):
+            order = chain = _chain_of_model(method.model, problem, order)
         sites = chain or _chain(data, order, problem.seed)
         parse_observables(observables, sites, data.d)
         target = target and _on_chain(target, sites)
@@ -287,6 +292,21 @@ def _is_restricted(method: Method) -> bool:
 
 def _on_chain(target: GivenTarget, order: list[int]) -> GivenTarget:
     return target.mapped(lambda state: on_chain(state, order, "the target"))
+
+
+def _chain_of_model(model: Model, problem: Problem, order: str | Iterable[int]) -> list[int]:
+    """A model has its own order, size and start."""
+    data, state = problem.data, Parameters(model, problem.device).model.state()
+    if (state.n, state.d) != (data.n, data.d):
+        raise InputError(
+            f"{type(model).__name__} has {state.n} sites of dimension {state.d}, but the counts "
+            f"have {data.n} of {data.d}."
+        )
+    if problem.max_bond or not isinstance(order, str) or not isinstance(problem.init, AutoInit):
+        raise InputError(
+            "a model has its own bond, order and start: leave out max_bond, order, init."
+        )
+    return state.order if state.order == sorted(state.order) else _chain(data, state.order, 0)
 
 
 def _chain(data: Counts, order: str | Iterable[int], seed: int) -> list[int]:

@@ -1,5 +1,6 @@
 """A fit with its counts, from which every number of a result comes, now or later."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from torchqst.analysis.intervals.estimate import Estimate, as_entropy, point_est
 from torchqst.analysis.intervals.pushes import may_hide_a_coherence
 from torchqst.analysis.intervals.uncertainty import Uncertainty
 from torchqst.analysis.noisy_target import Rival
+from torchqst.analysis.parameters import Errors
 from torchqst.analysis.quantities import Quantity
 from torchqst.analysis.target import check_target, on_chain
 from torchqst.analysis.verdict import Spoils, spoils
@@ -67,6 +69,12 @@ class Evidence:
         return factor * sharing(data, self.fit.state)
 
     @cached_property
+    def errors(self) -> Errors | None:
+        """Those of the parameters of the user's own model."""
+        parameters = self.fit.parameters
+        return None if parameters is None else Errors(parameters, self.problem.data)
+
+    @cached_property
     def may_be_open(self) -> bool:
         """Whether only refits can tell which numbers the data fix."""
         data = self.problem.data
@@ -95,8 +103,9 @@ class Evidence:
         return AgainstTarget.of(self.target, self.fit, self.problem, self.inflation)
 
     def note(self, warnings: list[Notice]) -> list[Notice]:
-        """`warnings` and those about the target. The numbers answer to them from now on."""
-        warnings = [*warnings, *(self.against.warnings() if self.against else ())]
+        """`warnings` and those about the model and the target, to which the numbers now answer."""
+        more = (part.warnings() for part in (self.errors, self.against) if part)
+        warnings = [*warnings, *itertools.chain(*more)]
         self.codes = [warning.code for warning in warnings]
         return warnings
 

@@ -33,6 +33,8 @@ def resolve(config: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise _unresolved(error) from None
     assert isinstance(plain, dict)
+    if isinstance(plain.get("model"), str):
+        plain["model"] = {"_target_": plain["model"]}
     # As [[column, value], ...], a column may have a name that Hydra's grammar has no key for.
     pairs = (data := plain.get("data")) and isinstance(data, dict) and data.get("where")
     if isinstance(pairs, list) and all(isinstance(p, list) and len(p) == 2 for p in pairs):
@@ -79,6 +81,20 @@ def build(config: Config, group: str, **context: Any) -> Any:
             options = ", ".join(name for name in accepted if name not in context) or "none"
             raise InputError(f"{group}.{key} is no option here; there are: {options}.")
     return function(**{key: value for key, value in context.items() if key in accepted} | arguments)
+
+
+def make_model(config: Config, data: Counts) -> object:
+    """The user's own, if `model` names one."""
+    if (node := config.get("model")) is None:
+        return None
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError("model must be MODULE.CLASS, or {_target_:MODULE.CLASS} with arguments.")
+    try:
+        return build(config, "model", n=data.n, d=data.d)
+    except TypeError as error:
+        raise InputError(
+            f"model: {error}. Give them as 'model={{_target_:...,KEY:VALUE}}'."
+        ) from error
 
 
 def state_from_file(path: str, d: int) -> MPO:

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Row:
@@ -37,3 +39,10 @@ def estimates(content: Mapping[str, Any]) -> Iterator[Row]:
     for name, found in content["observables"].items():
         direct, error = found["direct"], found["direct_standard_error"]
         yield Row(name, name, found["value"], found["interval"], direct, error)
+    for name, found in content.get("parameters", {}).items():
+        values, low, high = (
+            np.array(part, object) for part in (found["value"], *found["interval"])
+        )
+        for index in np.ndindex(values.shape):
+            title, ends = name + f"{list(index)}" * bool(index), [low[index], high[index]]
+            yield Row(title, title, values.item(*index), None if None in ends else ends)

@@ -52,6 +52,7 @@ def assemble(
         observables=observables,
         goodness_of_fit=evidence.test,
         search=fit.search,
+        parameters=evidence.errors.estimates(codes, evidence.inflation) if evidence.errors else {},
         noise=fit.noise if has_noise else None,
         started_from_target=evidence.started_from_target,
         _evidence=evidence,

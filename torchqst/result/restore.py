@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
+import numpy as np
+
 from torchqst import io
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit, Missed
 from torchqst.analysis.comparison import Comparison
@@ -150,6 +152,7 @@ def _values(directory: Path, summary: Mapping[str, Any], state: MPO, data: Count
             for epoch in zip(*history.values(), strict=True)
         ],
         observables={name: _estimate(e) for name, e in summary["observables"].items()},
+        parameters={name: _parameter(e) for name, e in summary.get("parameters", {}).items()},
         purity_intervals=_purities(summary),
         goodness_of_fit=test,
         direct={name: _built(Table, table) for name, table in summary["direct"].items()},
@@ -180,6 +183,23 @@ def _comparison(summary: Mapping[str, Any]) -> Comparison:
 def _estimate(values: Mapping[str, Any]) -> Estimate:
     found = _built(Estimate, {"fitted": values["value"], **values})
     return replace(found, value=_number(found.value))
+
+
+def _parameter(values: Mapping[str, Any]) -> Estimate:
+    """JSON has null for all that is not finite."""
+
+    def read(numbers: Any, null: float) -> Any:
+        array = np.nan_to_num(np.array(numbers, float), nan=null)
+        return array if array.ndim else float(array)
+
+    low, high = values["interval"]
+    return Estimate(
+        read(values["value"], math.nan),
+        (read(low, -math.inf), read(high, math.inf)),
+        undetermined=values["undetermined"],
+        fitted=read(values["fitted"], math.nan),
+        standard_error=read(values["standard_error"], math.inf),
+    )
 
 
 def _built(kind: type[T], values: Mapping[str, Any]) -> T:

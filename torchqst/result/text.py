@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from torchqst.analysis.intervals.estimate import Estimate, with_interval
 from torchqst.io.source import option
 
@@ -38,12 +40,18 @@ def lines(content: Mapping[str, Any]) -> Iterator[str]:
     if target := content.get("target"):
         yield from _target(target)
     yield f"purity    {with_interval(content['purity'], interval)}"
-    named = list(content["observables"].items())
+    named = [(name, Estimate(**found)) for name, found in content["observables"].items()]
+    for name, found in content["parameters"].items():
+        values, low, high = map(np.asarray, (found["value"], *found["interval"]))
+        named += [
+            (name + f"{list(at)}" * bool(at), Estimate(values[at], (low[at], high[at])))
+            for at in np.ndindex(values.shape)
+        ]
     shown = named[:_PRINTED_OBSERVABLES]
     width = max([8, *(len(name) for name, _ in shown if len(name) <= _ALIGNED_NAME)])
-    yield from (f"{name:{width}}  {Estimate(**found)}" for name, found in shown)
+    yield from (f"{name:{width}}  {found}" for name, found in shown)
     if len(named) > _PRINTED_OBSERVABLES:
-        yield f"          and {len(named) - _PRINTED_OBSERVABLES} more observables"
+        yield f"          and {len(named) - _PRINTED_OBSERVABLES} more, in result.json"
     for warning in content["warnings"]:
         yield _WRAPPER.fill(f"warning   [{warning['code']}] {warning['message']}")
 

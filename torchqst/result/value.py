@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
 from torchqst.analysis.comparison import Comparison
 from torchqst.analysis.direct.local import Table
@@ -50,6 +52,7 @@ class Result:
         analysis_seconds: The time of the checks and the error bars.
         history: What each epoch logged.
         observables: Those that were asked for, by name.
+        parameters: Those of your own model, by name, with standard errors and intervals.
         purity_intervals: The 95% intervals for the purities of the first 1, 2, ..., n sites.
         goodness_of_fit: The tests of the fit against the counts.
         direct: Local "expectations" and "purities", fitted and with no model.
@@ -80,6 +83,7 @@ class Result:
     analysis_seconds: float = 0.0
     history: list[dict[str, float]] = field(default_factory=list)
     observables: dict[str, Estimate] = field(default_factory=dict)
+    parameters: dict[str, Estimate] = field(default_factory=dict)
     purity_intervals: list[Interval] | None = None
     goodness_of_fit: GoodnessOfFit | None = None
     direct: dict[str, Table] = field(default_factory=dict)
@@ -89,8 +93,6 @@ class Result:
     started_from_target: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
     _evidence: Evidence | None = None
-    #: Unused; a released signature has it.
-    _uncertainty: object = None
 
     @property
     def order(self) -> list[int]:
@@ -308,6 +310,7 @@ class Result:
             "warnings": [asdict(warning) for warning in self.warnings],
             **({"target": asdict(self.target)} if self.target else {}),
             "observables": {name: asdict(found) for name, found in self.observables.items()},
+            "parameters": {name: asdict(found) for name, found in self.parameters.items()},
             "entropy_by_cut": {
                 "value": self.entropies,
                 "fitted": entropy_by_cut(self.state).tolist(),
@@ -333,6 +336,8 @@ def _plain(value: Any) -> Any:
     """As JSON would give it back: lists for tuples, and None for a number that is not finite."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

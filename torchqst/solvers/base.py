@@ -16,6 +16,7 @@ import torch
 
 from torchqst.errors import DivergenceError, InputError, Notice
 from torchqst.measurement import Counts
+from torchqst.models.parameters import Parameters
 from torchqst.randomness import stream
 from torchqst.solvers.group import Group
 from torchqst.solvers.initialization import AutoInit, Init
@@ -86,6 +87,8 @@ class Fit:
     clean_supports: int = 0
     #: Whether it would have grown beyond the cap on its bond.
     is_capped: bool = False
+    #: Those of the user's own model.
+    parameters: Parameters | None = None
 
 
 def kernel_threads(data: Counts, device: torch.device) -> AbstractContextManager[None]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from torchqst.analysis.checks.completeness import incomplete_settings
 from torchqst.analysis.checks.goodness_of_fit import GoodnessOfFit
+from torchqst.analysis.checks.model import check_model
 from torchqst.analysis.checks.positivity import not_positive
 from torchqst.correlations.ordering import QUICK, find_order, reorderable
 from torchqst.errors import Notice, site_list
@@ -19,6 +20,10 @@ def diagnose(problem: Problem, fit: Fit, test: GoodnessOfFit | None) -> Iterator
     yield incomplete_settings(problem.data, fit.state.order)
     yield from fit.warnings
     failed = test is not None and bool(test.failed or test.missed)
+    if fit.parameters is not None:
+        if all(warning.code != "not_converged" for warning in fit.warnings):
+            yield check_model(problem, fit, _finding(test, fit.state.order) if test else "")
+        return
     if test is not None and failed:
         yield _misfit(problem, fit, test)
     if failed or max(fit.state.bond_dims, default=1) > _SMALL_BOND:

@@ -8,7 +8,7 @@ _NEGATIVE_WEIGHT = 1e-6
 _WHOLE_DIMENSION, _WINDOW_DIMENSION = 1024, 64
 
 
-def not_positive(state: MPO) -> Notice | None:
+def negativity_in_words(state: MPO) -> str | None:
     """On a long chain only short windows and the purity are checked, so None proves nothing."""
     n, d = state.n, state.d
     most = _WHOLE_DIMENSION if d ** min(n, 64) <= _WHOLE_DIMENSION else _WINDOW_DIMENSION
@@ -28,10 +28,12 @@ def not_positive(state: MPO) -> Notice | None:
         where = (
             "" if width == n else f" on sites {site_list(state.order[start : start + width], ', ')}"
         )
-        reason = f"its negative eigenvalues{where} add up to {-weight:.2g}"
-    elif state.log_purity() > _NEGATIVE_WEIGHT:
-        reason = "its purity is above 1"
-    else:
+        return f"its negative eigenvalues{where} add up to {-weight:.2g}"
+    return "its purity is above 1" if state.log_purity() > _NEGATIVE_WEIGHT else None
+
+
+def not_positive(state: MPO) -> Notice | None:
+    if (reason := negativity_in_words(state)) is None:
         return None
     return Notice(
         "not_positive",

@@ -13,7 +13,7 @@ from torchqst.solvers.base import Fit, Problem
 #: The degrees of freedom of the resampling, by default.
 SPLITS = 8
 # The warnings after which refits around the fit would say nothing of the state.
-_MISFITS = {"bond_too_small", "poor_fit", "not_converged", "impossible_counts"}
+_MISFITS = {"bond_too_small", "poor_fit", "not_converged", "impossible_counts", "model_disagrees"}
 
 
 def find_uncertainty(

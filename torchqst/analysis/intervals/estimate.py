@@ -35,6 +35,7 @@ class Estimate:
         direct_standard_error: Its standard error.
         undetermined: Whether the value, or an element of it, is withheld.
         fitted: The fitted state's own, whether or not the data support it.
+        standard_error: Only of a model's parameter, from the Fisher information.
 
     Examples:
         >>> print(qst.analysis.Estimate(0.9, (0.88, 0.93)))
@@ -47,6 +48,7 @@ class Estimate:
     direct_standard_error: float | None = None
     undetermined: bool = False
     fitted: Any = None
+    standard_error: Any = None
 
     @property
     def direct_interval(self) -> Interval | None:

@@ -12,8 +12,8 @@ import torch
 from omegaconf import OmegaConf
 
 from torchqst import validate
-from torchqst.api import make_problem
-from torchqst.cli.config import Config, build, load_data
+from torchqst.api import make_problem, with_model
+from torchqst.cli.config import Config, build, load_data, make_model
 from torchqst.cli.extensions import make_importable
 from torchqst.cli.hydra.overrides import literals
 from torchqst.cli.process import long_import
@@ -90,6 +90,7 @@ class _Run:
         make_importable(config, record.sources)
         method, schedule = build(config, "solver"), build(config, "schedule")
         data, target = load_data(config)
+        method = with_model(method, make_model(config, data))
         problem = make_problem(
             data,
             max_bond=config["max_bond"],
