@@ -13,6 +13,7 @@ nav:
       - tutorials/qiskit.md
       - tutorials/lab-file.md
       - tutorials/paper-sweep.md
+      - tutorials/hamiltonian.md
   - Input:
       - formats.md
       - sdks.md

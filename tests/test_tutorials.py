@@ -22,14 +22,14 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def follow(name):
+def follow(name, has_picture=True):
     names = {}
     for code, line in STEP.findall((FOLDER / f"{name}.md").read_text(encoding="utf-8")):
         exec(code, names)
         if line:
             command, *arguments = shlex.split(line)
             succeed(*arguments, command=COMMANDS[command])
-    assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert not has_picture or Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
     return names
 
 

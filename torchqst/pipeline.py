@@ -18,6 +18,7 @@ from torchqst.analysis import remedies, verdict
 from torchqst.analysis.checks.consistency import at_analysers, check_counts, hidden_drift, scatter
 from torchqst.analysis.checks.diagnosis import diagnose, one_of_each
 from torchqst.analysis.checks.goodness_of_fit import goodness_of_fit
+from torchqst.analysis.checks.model import refuse_unless_positive
 from torchqst.analysis.comparison import ErrorMonitor
 from torchqst.analysis.direct.local import compare_locally
 from torchqst.analysis.evidence import FEWEST_SHOTS, Evidence
@@ -170,6 +171,8 @@ class Pipeline:
         """The solver's fit, with the sites under their own numbers again."""
         with solver.thread_context():
             fit = solver.fit()
+        if fit.parameters is not None:
+            refuse_unless_positive(fit.state)
         purification, noise, order = fit.purification, fit.noise, self.order
         if noise is not None:
             rates = [noise.error_rates[place] for place in np.argsort(order)]

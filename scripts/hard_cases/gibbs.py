@@ -5,7 +5,7 @@ import numpy as np
 import torchqst as qst
 
 _X, _Y, _Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_STEPS = 12
+_STEPS = 48
 
 
 def ising(beta: float, zz: np.ndarray, x: np.ndarray, yy: float = 0.0) -> qst.MPO:
@@ -17,8 +17,8 @@ def ising(beta: float, zz: np.ndarray, x: np.ndarray, yy: float = 0.0) -> qst.MP
     for layer in [fields, *couplings, fields] * _STEPS:
         joined = [np.einsum("aijb,cjkd->acikbd", *pair) for pair in zip(layer, half, strict=True)]
         cores = [c.reshape(c.shape[0] * c.shape[1], 2, 2, -1) for c in joined]
-        half = [core.numpy() for core in qst.MPO(cores).truncate(cutoff=1e-6).cores]
-    return qst.PurifiedMPO(half).to_mpo().truncate(cutoff=1e-6)
+        half = [core.numpy() for core in qst.MPO(cores).truncate(cutoff=1e-11).cores]
+    return qst.PurifiedMPO(half).to_mpo().truncate(cutoff=1e-9)
 
 
 def _layer(pauli: np.ndarray, times: np.ndarray) -> list[np.ndarray]:

@@ -21,8 +21,7 @@ def diagnose(problem: Problem, fit: Fit, test: GoodnessOfFit | None) -> Iterator
     yield from fit.warnings
     failed = test is not None and bool(test.failed or test.missed)
     if fit.parameters is not None:
-        if all(warning.code != "not_converged" for warning in fit.warnings):
-            yield check_model(problem, fit, _finding(test, fit.state.order) if test else "")
+        yield check_model(problem, fit, _finding(test, fit.state.order) if test else "")
         return
     if test is not None and failed:
         yield _misfit(problem, fit, test)

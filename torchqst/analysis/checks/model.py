@@ -7,19 +7,26 @@ from torchqst.analysis.intervals.starts import unrestricted_fit
 from torchqst.analysis.noisy_target import log_probabilities
 from torchqst.errors import InputError, Notice
 from torchqst.solvers.base import Fit, Problem
-from torchqst.tensor import trains
+from torchqst.tensor import MPO, trains
 
 # In standard errors: a lead that shot noise gives in 1 run in 1,000.
 _CLEAR_LEAD = 3.1
 
 
-def check_model(problem: Problem, fit: Fit, misfit: str) -> Notice | None:
-    """`misfit` is what the goodness of fit has found. A general fit must not do better either."""
-    if reason := negativity_in_words(fit.state):
+def refuse_unless_positive(state: MPO) -> None:
+    """Outcomes that were never seen may have negative probabilities, and so raise the others."""
+    is_bounded = all(core.isfinite().all() for core in state.cores) and state.log_purity() < 1
+    if reason := negativity_in_words(state) if is_bounded else "its purity is above 1":
         raise InputError(
             f"the fitted model is no state: {reason}. Give its parameters `bounds`, or return a "
             "PurifiedMPO."
         )
+
+
+def check_model(problem: Problem, fit: Fit, misfit: str) -> Notice | None:
+    """`misfit` is what the goodness of fit has found. A general fit must not do better either."""
+    if any(warning.code == "not_converged" for warning in fit.warnings):
+        return None
     if not misfit and problem.data.shots > 1:
         general = unrestricted_fit(problem, fit)
         assert general.validation is not None
