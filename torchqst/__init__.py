@@ -4,7 +4,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from torchqst import _compat
 from torchqst.errors import DivergenceError, InputError, QSTError
 
 if TYPE_CHECKING:
@@ -66,8 +65,6 @@ _NAMES = {
     "solvers": ("MLE", "PGD", "PSGD"),
     "tensor": ("MPO", "PurifiedMPO"),
 }
-
-_compat.install()
 
 
 def _find(name: str) -> Any:

@@ -5,7 +5,7 @@ import numpy as np
 import torchqst as qst
 
 _X, _Y, _Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_STEPS = 48
+_STEPS = 16
 
 
 def ising(beta: float, zz: np.ndarray, x: np.ndarray, yy: float = 0.0) -> qst.MPO:
@@ -14,11 +14,15 @@ def ising(beta: float, zz: np.ndarray, x: np.ndarray, yy: float = 0.0) -> qst.MP
     fields = [(np.eye(2) + np.tanh(step / 2 * h) * _X)[None, :, :, None] for h in x]
     couplings = [_layer(_Z, step * zz), _layer(_Y, np.full(len(zz), step * yy))]
     half = [np.eye(2)[None, :, :, None]] * len(x)
-    for layer in [fields, *couplings, fields] * _STEPS:
-        joined = [np.einsum("aijb,cjkd->acikbd", *pair) for pair in zip(layer, half, strict=True)]
-        cores = [c.reshape(c.shape[0] * c.shape[1], 2, 2, -1) for c in joined]
-        half = [core.numpy() for core in qst.MPO(cores).truncate(cutoff=1e-11).cores]
-    return qst.PurifiedMPO(half).to_mpo().truncate(cutoff=1e-9)
+    for _ in range(_STEPS):
+        for layer in (fields, *couplings, fields):
+            joined = [
+                np.einsum("aijb,cjkd->acikbd", a, b) for a, b in zip(layer, half, strict=True)
+            ]
+            half = [c.reshape(c.shape[0] * c.shape[1], 2, 2, -1) for c in joined]
+        # An MPO is Hermitian, as only a whole step is.
+        half = [core.numpy() for core in qst.MPO(half).truncate(cutoff=1e-6).cores]
+    return qst.PurifiedMPO(half).to_mpo().truncate(cutoff=1e-5)
 
 
 def _layer(pauli: np.ndarray, times: np.ndarray) -> list[np.ndarray]:

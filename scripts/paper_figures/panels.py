@@ -7,7 +7,7 @@ import numpy as np
 
 from paper_figures.plots import Curve, Panel
 from paper_figures.runs import Runner, compose
-from torchqst.analysis.theory.largest_probability import gamma
+from torchqst.analysis.bounds.largest_probability import gamma
 from torchqst.cli.config import make_experiment
 
 ABSOLUTE = r"$\|\hat\rho - \rho\|_F$"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import torchqst as qst
 from tests import dense
 from torchqst import povms
-from torchqst.analysis import physical
-from torchqst.analysis.theory import bounds, largest_probability
+from torchqst.analysis import bounds, physical
+from torchqst.analysis.bounds import largest_probability
 from torchqst.errors import InputError
 
 

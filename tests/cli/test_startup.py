@@ -60,7 +60,7 @@ def test_the_package_imports_its_parts_when_they_are_used():
         "from torchqst import *\n"
         "print(MPO.__name__, 'lightning' in sys.modules)"
     )
-    expected = "False False True torchqst.analysis.theory.bounds to_numpy 1 MPO False"
+    expected = "False False True torchqst.analysis.bounds to_numpy 1 MPO False"
     assert python(script).split() == expected.split()
 
 

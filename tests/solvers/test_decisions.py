@@ -15,7 +15,6 @@ from torchqst.solvers.likelihood import decisions as d
         (d.larger_is_better, (3, None, 10), (0.5, None, 10)),
         (d.larger_is_better, (0, 30, 10), (0, 5, 10)),  # a tie goes by Akaike
         (d.larger_is_better, (0, 30, 10), (-3, 30, 10)),  # a loss does not
-        (d.smaller_is_enough, (-0.5,), (-3,)),
         (d.mixing_is_needed, (0, 100, 30), (1.5, 10, 30)),
         (d.is_hopeless, (1000, 1, False, 100), (1000, 500, False, 100)),
         (d.is_hopeless, (5, 1, True, 100), (5, 1, False, 100)),

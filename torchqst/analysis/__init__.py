@@ -1,6 +1,7 @@
 """What follows from a fit: comparisons, observables, error bars, diagnostics and bounds."""
 
-from torchqst._compat import moved_modules
+from torchqst.analysis import bounds
+from torchqst.analysis.bounds.largest_probability import gamma, max_probability
 from torchqst.analysis.comparison import fidelity
 from torchqst.analysis.intervals.estimate import Estimate
 from torchqst.analysis.observables import (
@@ -20,8 +21,6 @@ from torchqst.analysis.physical import (
     trace_distance,
     uhlmann_fidelity,
 )
-from torchqst.analysis.theory import bounds
-from torchqst.analysis.theory.largest_probability import gamma, max_probability
 
 __all__ = [
     "Estimate",
@@ -43,5 +42,3 @@ __all__ = [
     "trace_distance",
     "uhlmann_fidelity",
 ]
-
-__getattr__ = moved_modules(__name__)

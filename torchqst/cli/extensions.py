@@ -10,6 +10,13 @@ from typing import Any
 
 from torchqst.errors import InputError
 
+_MOVED = {"torchqst.io.vectors.load_vectors": "torchqst.io.povm_files.load_vectors"}
+
+
+def current_path(target: str) -> str:
+    """Today's dotted path of a function or class that a stored run names."""
+    return _MOVED.get(target, target)
+
 
 def make_importable(config: object, sources: Mapping[str, str]) -> None:
     """Find the modules that `config` names beside the user's configs, or in the current directory.
@@ -40,7 +47,7 @@ def _targets(node: object) -> Iterator[str]:
 def find_target(key: str, target: object) -> Any:
     """The class or function at the dotted path `target`, which is the value of `key`."""
     try:
-        found = pkgutil.resolve_name(str(target))
+        found = pkgutil.resolve_name(current_path(str(target)))
     except (ImportError, ValueError, AttributeError) as error:
         raise InputError(
             f"{key}: {target!r} cannot be imported: {str(error).rstrip('.')}. Write MODULE.NAME, "

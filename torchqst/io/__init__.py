@@ -3,7 +3,6 @@
 The SDKs are optional, and are imported only by the functions that need them.
 """
 
-from torchqst._compat import moved_modules
 from torchqst.circuits.measuring import (
     calibration_circuits,
     device_circuits,
@@ -72,5 +71,3 @@ __all__ = [
     "to_qutip",
     "write_measurements",
 ]
-
-__getattr__ = moved_modules(__name__)

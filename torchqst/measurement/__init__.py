@@ -1,6 +1,5 @@
 """POVMs, the sparse counts taken with them, sampling, and the DataLoader of PSGD."""
 
-from torchqst._compat import moved_modules
 from torchqst.measurement.base import POVM
 from torchqst.measurement.counting import counted, select_sites
 from torchqst.measurement.counts import Counts
@@ -18,5 +17,3 @@ __all__ = [
     "select_sites",
     "simulate",
 ]
-
-__getattr__ = moved_modules(__name__)

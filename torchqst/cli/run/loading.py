@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 
 from torchqst import io
-from torchqst._compat import current_path
 from torchqst.cli.config import Config, load_counts, target_for
+from torchqst.cli.extensions import current_path
 from torchqst.cli.hydra.mistakes import flatten
 from torchqst.cli.hydra.overrides import unescaped
 from torchqst.cli.hydra.paths import CONF

@@ -10,8 +10,8 @@ from typing import Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchqst._compat import current_path
 from torchqst.cli.config import Config
+from torchqst.cli.extensions import current_path
 from torchqst.cli.hydra.mistakes import flatten
 from torchqst.cli.hydra.overrides import LIMITS, key_of, names_input, spelled
 from torchqst.cli.run.provenance import hash_input

@@ -28,11 +28,6 @@ def larger_is_better(lead: float, gain: float | None, added: int, needed: float 
     return lead > needed or (lead > -1 and gain is not None and gain > max(added, 1))
 
 
-def smaller_is_enough(lead: float) -> bool:
-    """A smaller model need only tie."""
-    return lead > -1
-
-
 def mixing_is_needed(lead: float, gain: float, added: int) -> bool:
     """Whether the `added` parameters that make a state more mixed have earned their place.
 

@@ -1,1 +1,0 @@
-"""The paper's bounds, and the numbers that enter them."""
