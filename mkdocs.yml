@@ -16,6 +16,7 @@ nav:
   - Input:
       - formats.md
       - sdks.md
+      - detectors.md
       - targets.md
       - planning.md
       - states.md

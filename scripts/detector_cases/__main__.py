@@ -7,6 +7,7 @@ Every experiment has fresh shots, and a fresh background or calibration.
 """
 
 import argparse
+import itertools
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -17,6 +18,8 @@ import numpy as np
 
 import torchqst as qst
 from detector_cases.simulator import Readout, photons
+
+_CALIBRATIONS = 3000
 
 
 class Case(NamedTuple):
@@ -50,15 +53,15 @@ def with_readout(readout: Readout, period: int, each: int, shots: int, experimen
 CASES = {
     "exact": with_background(3, 500, 7),
     "counted": with_background(3, 500, 7, is_counted=True),
-    "half": with_background(2, 1000, 250, is_counted=True),
+    "half": with_background(2, 1000, 250, 40, is_counted=True),
     "faint": with_background(4, 50, 0.5, 40, is_counted=True),
-    "one_by_one": with_background(2, 2000, 50, is_counted=True, one_by_one=True),
+    "one_by_one": with_background(2, 2000, 50, 40, is_counted=True, one_by_one=True),
     "pairs": with_readout(Readout([0.03, 0.0]), 3, 2000, 27_000, 100),
     "two_states": with_readout(Readout([0.03, 0.0]), 1, 10_000, 27_000, 40),
     "two_states_alike": with_readout(Readout([0.03, 0.0], only_alike=True), 1, 10_000, 27_000, 40),
     "chain_8": with_readout(Readout([0.01] * 7, 0.02, 0.01), 3, 5000, 27_000, 20),
-    "chain_20": with_readout(Readout([0.01] * 19, 0.02, 0.01), 3, 10_000, 54_000, 3),
-    "chain_50": with_readout(Readout([0.01, 0.0] * 24 + [0.01], 0.01), 3, 20_000, 54_000, 1),
+    "chain_20": with_readout(Readout([0.01] * 19, 0.02, 0.01), 3, 10_000, 54_000, 10),
+    "chain_50": with_readout(Readout([0.01, 0.0] * 24 + [0.01], 0.01), 3, 20_000, 54_000, 2),
 }
 
 
@@ -82,11 +85,29 @@ def measure(name: str, experiments: int | None) -> None:
     )
 
 
+def false_alarms() -> None:
+    """How often a calibration of independent errors is taken for a correlated one."""
+    rng = np.random.default_rng(0)
+    for n, period in itertools.product((3, 20), (1, 3)):
+        alarms = 0
+        for _ in range(_CALIBRATIONS):
+            try:
+                found = Readout([0.0] * (n - 1)).calibrate(period, 4000 // 2**period, rng)
+                alarms += getattr(found, "channel", None) is not None
+            except qst.InputError:
+                alarms += 1
+        print(f"{n} qubits, {2**period} states: {alarms} of {_CALIBRATIONS}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--experiments", type=int)
+    parser.add_argument("--false-alarms", action="store_true", help=false_alarms.__doc__)
     arguments = parser.parse_args()
+    if arguments.false_alarms:
+        false_alarms()
+        return
     if set(arguments.cases) - set(CASES):
         parser.error(f"give cases from {', '.join(CASES)}")
     print("case              covered    truth  fitted   width  seconds  warnings")
