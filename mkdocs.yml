@@ -17,6 +17,7 @@ nav:
   - Input:
       - formats.md
       - sdks.md
+      - detectors.md
       - targets.md
       - planning.md
       - states.md

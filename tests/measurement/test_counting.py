@@ -94,10 +94,9 @@ def test_complete_settings_with_one_exposure_each_stay_ordinary_counts():
     rows = np.append(np.arange(len(setting)), 0)
     counts, exposure = np.append(counts, 0), np.append(1.0 + setting, 0.5)
     exposure[0] = 0.5
-    for only_listed in (False, True):
-        more = {"exposure": exposure, "background": 0 * exposure, "only_listed": only_listed}
-        data = counted(povm, setting[rows], outcomes[rows], counts, **more)
-        assert data.povm is povm and hash_data(data) == hash_data(plain)
+    more = {"exposure": exposure, "background": 0 * exposure}
+    data = counted(povm, setting[rows], outcomes[rows], counts, **more)
+    assert data.povm is povm and hash_data(data) == hash_data(plain)
     assert counted(povm, setting[rows], outcomes[rows], counts).povm is povm
 
 

@@ -69,7 +69,7 @@ def counted(
 
     Returns:
         The counts, whose `reading` says what was modelled. They are ordinary counts of `povm` if
-        there is no background, and each setting has all its outcomes with one exposure.
+        there is no background, one exposure within each setting, and not `only_listed`.
 
     Examples:
         >>> rows = qst.povms.from_bases(["Z"]), [0, 0], [[0], [1]], [95, 5]
@@ -96,9 +96,8 @@ def counted(
     np.maximum.at(times, rows.setting, rows.exposure)
     absent = (size - np.bincount(rows.setting, minlength=povm.settings)) * (times > 0)
     is_short = rows.exposure < times[rows.setting] * (1 - _ROUNDING)
-    if only_listed:
-        is_whole = not absent.any() and not is_short.any()
-    else:
+    is_whole = False
+    if not only_listed:
         is_whole = exposure is None or not is_short.any()
         if not is_whole:
             _refuse_open_exposures(rows, absent, is_short, has_zeros=not np.all(counts))
