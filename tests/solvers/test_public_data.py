@@ -8,8 +8,8 @@ from tests import dense
 from tests.solvers.support import fit
 
 
-def distance(folder, counts, answer, method):
-    state = fit(qst.read_measurements(folder / counts), method).state
+def distance(folder, counts, answer, method, **options):
+    state = fit(qst.read_measurements(folder / counts), method, **options).state
     return np.linalg.norm(dense.matrix(state) - np.load(folder / answer))
 
 
@@ -26,7 +26,15 @@ def sic_fidelity(public_data, name, n, method):
     [("a3", qst.PGD(), 0.2), *((name, qst.MLE(), 0.05) for name in ("a1", "a3", "b3", "c1"))],
 )
 def test_three_ions_match_the_authors_fits(public_data, name, method, bound):
-    assert distance(public_data / "ions3", f"{name}.csv", f"{name}_authors_fit.npy", method) < bound
+    """Held-out shots may choose a smaller model than the authors', by seed and by processor."""
+    files = (public_data / "ions3", f"{name}.csv", f"{name}_authors_fit.npy")
+    assert np.median([distance(*files, method, seed=seed) for seed in range(7)]) < bound
+
+
+@pytest.mark.parametrize("name", ["a1", "a3", "b3", "c1"])
+def test_a_full_model_is_the_authors_fit(public_data, name):
+    files = (public_data / "ions3", f"{name}.csv", f"{name}_authors_fit.npy")
+    assert distance(*files, qst.MLE(kraus=4, penalty=0, holdout=0), max_bond=16) < 0.02
 
 
 @pytest.mark.parametrize("name", ["ghz", "w"])
