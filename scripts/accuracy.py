@@ -155,8 +155,8 @@ def plans() -> None:
 
 
 def hamiltonian() -> None:
-    """The model of docs/examples/ising.py, on 30,000 shots of 20 sites with random J and h."""
-    model = runpy.run_path(str(Path(__file__).parents[1] / "docs/examples/ising.py"))["Ising"]
+    """The model of docs/tutorials/ising.py, on 30,000 shots of 20 sites with random J and h."""
+    model = runpy.run_path(str(Path(__file__).parents[1] / "docs/tutorials/ising.py"))["Ising"]
     header("YY coupling", "experiments", "intervals that hold", "median width", "model_disagrees")
     for lacking, experiments in ((0.0, 40), (0.2, 10)):
         held, widths, warned = [], [], 0

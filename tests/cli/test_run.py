@@ -153,5 +153,6 @@ def test_lightnings_own_arguments_and_loggers_are_passed_on():
     (result,) = map(read, Path("outputs").glob("*/result.json"))
     assert [float(row["loss"]) for row in epochs] == result["history"]["loss"]
     assert [row["step"] for row in epochs] == list("1234")
-    assert float(final["result/purity"]) == result["purity"]
+    assert float(final["result/loss"]) == result["scores"]["fit"]
+    assert result["purity"] is None and "result/purity" not in final
     assert "solver: pgd" in table.with_name("hparams.yaml").read_text()

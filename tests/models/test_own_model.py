@@ -16,7 +16,7 @@ from tests.cli.support import BARE, refusal, succeed
 from tests.test_tutorials import FOLDER, follow
 from torchqst.measurement.readout import estimate_confusion, fold_readout
 
-EXAMPLE = Path(__file__).parents[2] / "docs/examples/ising.py"
+EXAMPLE = Path(__file__).parents[2] / "docs/tutorials/ising.py"
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 

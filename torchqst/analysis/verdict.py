@@ -35,7 +35,8 @@ class Spoils(Enum):
 
 #: A code of the user's own solver is not here, and spoils nothing.
 SPOILS = {
-    # These two stop a run, but earlier releases stored results that have them.
+    # These stop a run, but earlier releases stored results that have the last two.
+    "unexplained_column": Spoils.FIT,
     "pooled_rows": Spoils.FIT,
     "impossible_counts": Spoils.FIT,
     "poor_fit": Spoils.FIT,

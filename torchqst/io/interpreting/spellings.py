@@ -69,6 +69,8 @@ def _bare(cell: str) -> str:
         cell = next(group for group in found.groups() if group is not None)
     elif words.is_number(cell) and "e" in cell.lower():
         return cell
+    if cell.isdigit():
+        return cell
     cell = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell)
     cell = re.sub(r"(?i)\bfalse\b", "0", re.sub(r"(?i)\btrue\b", "1", cell))
     return cell.translate(_SYMBOLS).strip()

@@ -64,8 +64,11 @@ def needs_penalty(signal: float, is_pure: bool) -> bool:
 
 
 def penalty_is_better(lead: float, signal: float, is_pure: bool) -> bool:
-    """Held-out shots are nearly blind to the noise that a penalty removes from a weak signal."""
-    return lead > (-2 if signal < _WEAK and not is_pure else 1)
+    """Held-out shots are nearly blind to the noise that a penalty removes from a weak signal.
+
+    They have also chosen its rival from several fits, which flatters that by a standard error.
+    """
+    return lead > (-3 if signal < _WEAK and not is_pure else 1)
 
 
 def is_lost(measured: float, fitted: float) -> bool:

@@ -123,7 +123,7 @@ def _walk(progress: Progress, start: LikelihoodFit, unpenalized: LikelihoodFit |
     Held-out shots are nearly blind to the noise that a penalty removes, so the walk crosses a tie.
     """
     fitter, best, trial = progress.fitter, start, start
-    too_strong = unpenalized is not None and fitter.lead(unpenalized, start) > 2
+    too_strong = unpenalized is not None and fitter.lead(unpenalized, start) > 3
     while not too_strong and trial.size.penalty < _MOST_PENALTY:
         stronger = trial.size._replace(penalty=2 * trial.size.penalty)
         trial = yield from fitter.run(stronger, trial.chain(), rival=best)
