@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.linalg import expm
@@ -179,6 +180,14 @@ def test_the_command_learns_a_hamiltonian_and_resumes(beside_the_example):
     assert "field[3]" in Path("whole/report.html").read_text(encoding="utf-8")
     sys.modules["ising"].OUTER = 0.3
     assert "has changed" in refusal("resume=edited")
+
+
+def test_a_sweep_lists_the_parameters(beside_the_example):
+    state = ("n=2", "state=ising", "state.temperature=2", "shots=5000")
+    succeed("-m", *state, "model=ising.Ising", "seed=0,1", BARE[0], "hydra.sweep.dir=s")
+    (column,) = pd.read_csv("s/results.csv").filter(regex=r"field\[1\]$").T.to_numpy()
+    jobs = [qst.load_result(f"s/{job}").parameters["field"].value[1] for job in range(2)]
+    assert column == pytest.approx(jobs)
 
 
 def test_the_tutorial(beside_the_example):

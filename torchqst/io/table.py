@@ -56,7 +56,7 @@ class Column:
     def concatenate(cls, columns: Sequence[Column]) -> Column:
         if len(columns) == 1:
             return columns[0]
-        merged = cls.of(value for column in columns for value in column.values)
+        merged = cls.of(np.concatenate([np.array(c.values, object) for c in columns]))
         starts = np.cumsum([0, *(len(column.values) for column in columns)])
         parts = [merged.codes[start:][c.codes] for start, c in zip(starts, columns, strict=False)]
         return cls(merged.values, np.concatenate(parts))

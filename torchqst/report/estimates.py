@@ -39,6 +39,11 @@ def estimates(content: Mapping[str, Any]) -> Iterator[Row]:
     for name, found in content["observables"].items():
         direct, error = found["direct"], found["direct_standard_error"]
         yield Row(name, name, found["value"], found["interval"], direct, error)
+    yield from parameters(content)
+
+
+def parameters(content: Mapping[str, Any]) -> Iterator[Row]:
+    """Those of the user's own model, an element at a time."""
     for name, found in content.get("parameters", {}).items():
         values, low, high = (
             np.array(part, object) for part in (found["value"], *found["interval"])

@@ -5,11 +5,12 @@ import io
 import json
 import os
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torchqst.errors import InputError
+from torchqst.report.estimates import parameters
 
 _FORMAT_VERSION = 1
 _TARGET = (
@@ -146,7 +147,7 @@ def _read_job(folder: Path, name: str) -> Job:
         result = _read(path) if ended or path.exists() else None
         results = _results(result) if result else {}
         warnings = {w["code"]: str(w["message"]) for w in result["warnings"]} if result else {}
-        observables = list(result.get("observables", {})) if result else []
+        observables = list(_named(result)) if result else []
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
@@ -174,11 +175,16 @@ def _results(result: dict[str, Any]) -> dict[str, Any]:
     row["fitted_purity"] = _number(result.get("fitted_purity", result["purity"]))
     row |= {"loss": _number(scores["fit"]), "product_loss": scores["product"]}
     row |= {"mixed_loss": scores["mixed"], "loss_measure": scores["measure"]}
-    for name, found in result.get("observables", {}).items():
+    for name, found in _named(result).items():
         row |= _with_interval(f"{OBSERVABLE}{name}", found["value"], found.get("interval"))
     row["warnings"] = " ".join(warning["code"] for warning in result["warnings"])
     row["data_sha256"] = result.get("provenance", {}).get("data_sha256")
     return row
+
+
+def _named(result: Any) -> dict[str, Any]:
+    """The observables, and the parameters of the user's own model."""
+    return result.get("observables", {}) | {row.name: asdict(row) for row in parameters(result)}
 
 
 def _with_interval(name: str, value: Any, interval: Any) -> dict[str, float | None]:

@@ -64,6 +64,10 @@ def test_signs_are_found_by_the_target(tmp_path, name):
     assert counts_of(tmp_path, name, advice(warned["target_convention"], "letters")) == CLEAN
 
 
+def test_letters_one_at_a_time(tmp_path):
+    assert counts_of(tmp_path, "atoms.csv", "data.letters.g=0", "data.letters.r=1") == CLEAN
+
+
 def test_rates(tmp_path):
     assert re.search(r"data\.exposure=.*data\.shots=", refusal("rates.csv"))
     for key in ({"exposure": 7.3}, {"shots": 500}):

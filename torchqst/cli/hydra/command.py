@@ -29,7 +29,7 @@ from torchqst.cli.hydra.typed import to_overrides
 from torchqst.errors import InputError, QSTError
 
 #: Where keys may be added that no config lists.
-_OPEN = ("trainer.", "hydra", "data.where.")
+_OPEN = ("trainer.", "hydra", "data.where.", "data.columns.", "data.letters.")
 _COMPLAINTS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
 
 

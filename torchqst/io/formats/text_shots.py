@@ -122,7 +122,7 @@ def _content(line: str) -> str:
 def _content_lines(text: str, title: Callable[[str], bool]) -> tuple[Column, Place]:
     """The lines that are not empty, a comment or a title, with spaces as their only separators."""
     column = read_columns(text, 0, 1, "\x1f", quoting=csv.QUOTE_NONE)[0].map(_content)
-    kept = column.where(lambda line: line and not words.is_total(line))
+    kept = column.where(lambda line: line[:1].isdigit() or (line and not words.is_total(line)))
     for _ in range(_MOST_TITLE_LINES):
         if kept[first := int(kept.argmax())] and title(column[first]):
             kept[first] = False

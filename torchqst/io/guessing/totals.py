@@ -12,12 +12,15 @@ from torchqst.io.table import Table, together
 _NO_SYMBOL = re.compile(r"(?i)^$|[^\W\d_XYZIHVDARL]")
 
 
+def _is_no_symbol(cell: str) -> bool:
+    """Most cells are digits, which need no closer look."""
+    return not cell[:24].replace(" ", "").isdigit() and bool(_NO_SYMBOL.search(cell, 0, 24))
+
+
 def without_totals(table: Table, schema: Schema) -> Table:
     """A row with no basis or no outcome is a total if it says so, or if it is one."""
     keys = [table.columns[name] for name in schema.of(*KEYS)]
-    lacking = [
-        key.where(lambda c: not c[:24].isdigit() and _NO_SYMBOL.search(c, 0, 24)) for key in keys
-    ]
+    lacking = [key.where(_is_no_symbol) for key in keys]
     if not keys or not (odd := np.any(lacking, axis=0)).any():
         return table
     total = odd & np.any([c.where(words.is_total) for c in table.columns.values()], axis=0)

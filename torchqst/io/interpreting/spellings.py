@@ -90,7 +90,7 @@ def respell_outcomes(column: Column, place: Place, schema: Schema, signed: bool)
     if not letters.only_digits:
         column, signed = column.map(letters.outcome), False
     names_axes = bool(letters.axes.keys() - {*"XYZI"}) and not schema.of("basis")
-    if not (signed or names_axes or re.search(r"[^\d ]", "".join(column.values))):
+    if not (signed or names_axes) and "".join(column.values).replace(" ", "").isdecimal():
         return Respelt(column)
     if names_axes:
         return _projectors(column, place, schema)
