@@ -49,5 +49,6 @@ def parameters(content: Mapping[str, Any]) -> Iterator[Row]:
             np.array(part, object) for part in (found["value"], *found["interval"])
         )
         for index in np.ndindex(values.shape):
-            title, ends = name + f"{list(index)}" * bool(index), [low[index], high[index]]
+            title = name + f"{list(index)}" * bool(index)
+            ends = [low.item(*index), high.item(*index)]
             yield Row(title, title, values.item(*index), None if None in ends else ends)

@@ -145,6 +145,19 @@ def test_columns_beside_single_shots_are_no_counts():
         assert not isinstance(found, str) and tally(found) == clean, (name, found)
 
 
+def test_one_background_for_a_row_of_outcomes_is_asked_about():
+    wide = pd.DataFrame({"basis": [*"XYZ"], "0": 70, "1": 40, "accidentals": 5})
+    assert "data.columns={background:accidentals}" in read(wide)
+    assert "of 9.09%" in read(wide, columns={"background": "accidentals"}).reading
+
+
+def test_the_margins_of_a_crosstab_are_no_counts():
+    rng = np.random.default_rng(0)
+    shots = pd.DataFrame({"basis": rng.choice([*"XYZ"], 300), "outcome": rng.choice([*"01"], 300)})
+    table = pd.crosstab(shots["basis"], shots["outcome"], margins=True).reset_index()
+    assert tally(read(table)) == tally(read(shots))
+
+
 def test_a_background_beside_the_counts_of_a_document():
     counts = {b: {"0": 70, "1": 40} for b in "XYZ"}
     noise = {b: {"0": 5, "1": 5} for b in "XYZ"}

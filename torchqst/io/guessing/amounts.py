@@ -41,6 +41,12 @@ def with_amounts(table: Table, said: Schema, keys: Schema, size: float | None = 
             guess.choose(role, [name for name in names if len(name) > 1] or names)
     for role in ("background", "exposure") if counts else ():
         guess.choose(role, guess.named(role, words.is_number))
+    if table.was_wide and guess.schema.of("background") and not said.of("background"):
+        name, *_ = guess.schema.of("background")
+        raise table.error(
+            f"{shown(name)} may be the background of each outcome, or of all together. If of each, "
+            f"pass {said.advice('background', name)}; otherwise divide it by their number."
+        )
     return guess.schema
 
 

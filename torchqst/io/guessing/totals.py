@@ -9,7 +9,8 @@ from torchqst.io.schema import KEYS, Schema
 from torchqst.io.symbols import words
 from torchqst.io.table import Table, together
 
-_NO_SYMBOL = re.compile(r"(?i)^$|[^\W\d_XYZIHVDARL]")
+# "All" is pandas' margin; in capitals or small letters throughout it is three polarizations.
+_NO_SYMBOL = re.compile(r"^$|^All$|(?i:[^\W\d_XYZIHVDARL])")
 
 
 def _is_no_symbol(cell: str) -> bool:
