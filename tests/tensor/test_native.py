@@ -8,6 +8,8 @@ import numba
 import numpy as np
 import pytest
 
+from torchqst.correlations import compiled
+
 SOURCE = """
 from torchqst.tensor.native.runtime import Compiled
 
@@ -40,11 +42,23 @@ def test_each_type_has_files_of_its_own(compile_anew, tmp_path):
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
-def test_a_damaged_cache_mends(compile_anew, tmp_path):
+@pytest.mark.parametrize("files", ["*.nbc", "*.nbi"])
+@pytest.mark.parametrize("size", [0, 100])
+def test_a_damaged_cache_mends(compile_anew, tmp_path, files, size):
     compile_anew()
-    for file in tmp_path.rglob("*.nbc"):
-        file.write_bytes(file.read_bytes()[:100])
-    assert [compile_anew() for _ in range(3)] == [(3, False), (3, False), (3, True)]
+    for file in tmp_path.rglob(files):
+        file.write_bytes(file.read_bytes()[:size])
+    assert [compile_anew(), compile_anew()] == [(3, False), (3, True)]
+
+
+def test_the_loops_over_bits_survive_an_emptied_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    for _ in range(2):
+        count = runpy.run_path(compiled.__file__, run_name=compiled.__name__)["_count"]
+        count(np.array([7, 1], np.uint64), np.array([0, 2], np.uint64), ones := np.empty(1, int))
+        assert ones == 5 and list(tmp_path.rglob("*.nbi"))
+        for file in tmp_path.rglob("*.nb?"):
+            file.write_bytes(b"")
 
 
 def test_an_installation_that_cannot_be_written_uses_the_users_cache(compile_anew, tmp_path):

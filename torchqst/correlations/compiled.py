@@ -7,13 +7,11 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from torchqst.tensor.native.runtime import cached
+
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable
-        return njit(**options)(function)
+    return cached(njit(nogil=True, fastmath=True, error_model="numpy")(function))
 
 
 def _count_ones(_: Any, word: Any) -> Any:

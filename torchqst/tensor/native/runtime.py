@@ -25,6 +25,29 @@ _compiling = threading.Lock()
 _scratch = threading.local()
 
 
+class _Cache(FunctionCache):
+    """Numba's own raises on a damaged file or a full disk, although compiling would do."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling raises anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def cached(dispatcher: Any) -> Any:
+    """Keep a jitted function's code on disk, where that is possible."""
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = _Cache(dispatcher.py_func)
+    return dispatcher
+
+
 def subroutine(function: Callable[..., Any]) -> Any:
     """A function that only compiled code calls."""
     return _jit(no_cpython_wrapper=True)(function)
@@ -63,13 +86,10 @@ class Compiled:
             processor(),
         )
         copy.__qualname__ += "_" + hashlib.sha256(repr(version).encode()).hexdigest()[:12]
-        try:
-            return _jit(signature, cache=True)(copy)
-        except Exception:
-            # No folder is writable, the disk is full, or a file is damaged. Any other fault recurs.
-            with suppress(OSError, RuntimeError):
-                FunctionCache(copy).flush()
-            return _jit(signature)(copy)
+        dispatcher = cached(_jit()(copy))
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 @cache
