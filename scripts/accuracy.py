@@ -18,7 +18,6 @@ import torchqst as qst
 from torchqst.solvers.base import Fit
 from torchqst.solvers.group import Group
 from torchqst.solvers.likelihood.objectives import Likelihood
-from torchqst.states.arrays import as_mpo
 from torchqst.tensor import trains
 
 
@@ -147,7 +146,7 @@ def plans() -> None:
                 f"{name}, {n}" + ", rotated" * rotated,
                 len(plan.shots),
                 f"± {plan.standard_error:.3f}",
-                truth.inner(as_mpo(target)),
+                truth.inner(target.to_mpo()),
                 f"{found.direct_fidelity:.3f} ± {found.direct_standard_error:.3f}",
                 "{:.3f} to {:.3f}".format(*found.fidelity_interval),
                 ", ".join(warning.code for warning in result.warnings),

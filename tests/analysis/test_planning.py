@@ -8,7 +8,7 @@ from tests.cli.support import BARE, call, succeed
 from torchqst import povms, states
 from torchqst.analysis.direct.fidelity import direct_fidelity
 from torchqst.cli.commands import plan as command
-from torchqst.states.arrays import as_mpo, as_mps
+from torchqst.states.arrays import as_mps
 
 
 @pytest.mark.parametrize("make", [states.ghz, states.w, states.ring])
@@ -18,7 +18,7 @@ def test_a_plan_fixes_the_fidelity_as_well_as_it_says(make):
     assert plan.shots.sum() == 30_000 and len(plan.shots) <= 100
     found = direct_fidelity(qst.simulate(truth, plan.povm, plan.shots, seed=1), as_mps(target))
     assert found.standard_error == pytest.approx(plan.standard_error, rel=0.4)
-    assert abs(found.value - truth.inner(as_mpo(target))) < 4 * found.standard_error < 0.1
+    assert abs(found.value - truth.inner(target.to_mpo())) < 4 * found.standard_error < 0.1
 
 
 def test_a_plan_says_beforehand_what_it_needs():

@@ -15,13 +15,12 @@ from tests import dense
 from tests.targets.support import FILES, from_text, infidelity, random_vector
 from torchqst.errors import InputError
 from torchqst.io.targets import read_target
-from torchqst.states.arrays import as_mpo
 
 PSI, RHO = random_vector(3), dense.random_density(8, 3, 0)
 
 
 def matrix(state):
-    return dense.matrix(as_mpo(state))
+    return dense.matrix(state.to_mpo())
 
 
 def uhlmann(rho, sigma):

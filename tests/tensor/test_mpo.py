@@ -19,6 +19,25 @@ def pair(request):
     return a, b, MPO.from_dense(a, d=d), MPO.from_dense(b, d=d)
 
 
+def test_a_purification_answers_as_its_state_does_and_mixes_with_an_mpo():
+    rng = np.random.default_rng(0)
+    shapes = [(1, 2, 2, 3), (3, 2, 1, 2), (2, 2, 2, 1)]
+    cores = [rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in shapes]
+    # The chain holds the sites 2, 0, 1.
+    root = np.einsum("akxb,biyc,cjzd->ijkxyz", *cores).reshape(8, -1)
+    a, b = root @ root.conj().T / np.linalg.norm(root) ** 2, dense.random_density(8, 2, 1)
+    x, y = PurifiedMPO(cores, order=[2, 0, 1]), MPO.from_dense(b)
+    assert_allclose([x.trace(), x.purity()], [1, np.trace(a @ a).real])
+    assert_allclose([x.inner(y), y.inner(x)], np.trace(a @ b).real)
+    assert_allclose([x.distance(y), y.distance(x)], np.linalg.norm(a - b))
+    assert_allclose(y.relative_error(x), np.linalg.norm(a - b) / np.linalg.norm(a))
+    assert_allclose(x.expectation("Z0"), a.diagonal().real @ np.repeat([1, -1], 4))
+    assert_allclose(x.reduced_density_matrix([0]), np.einsum("iaja->ij", a.reshape(2, 4, 2, 4)))
+    assert_allclose((x + 2 * x - y + x).to_dense(), 4 * a - b, atol=1e-13)
+    questions = {name for name in vars(MPO) if name[0] != "_" and not name.startswith("from_")}
+    assert questions - set(vars(PurifiedMPO)) == {"product"}
+
+
 def test_algebra_matches_dense(pair):
     a, b, x, y = pair
     assert_allclose(dense.matrix(x), a, atol=1e-13)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchqst.errors import InputError
 from torchqst.measurement import Counts
-from torchqst.states.arrays import State, as_mpo, as_mps
+from torchqst.states.arrays import State, as_mps
 from torchqst.tensor import MPO, PurifiedMPO, linalg, trains
 from torchqst.tensor.basis import hermitian_basis
 from torchqst.tensor.mpo import dense_to_basis
@@ -52,7 +52,7 @@ class Target:
 
     def __init__(self, state: State) -> None:
         is_mps = isinstance(state, PurifiedMPO) and state.kraus == 1
-        self.state = state.normalize() if is_mps else as_mpo(state)
+        self.state = state.normalize() if is_mps else state.to_mpo()
         self.n, self.d, self.device = state.n, state.d, state.cores[0].device
         self.is_pure = isinstance(self.state, PurifiedMPO) or is_pure(self.state)
         #: ln of the Frobenius norm.
@@ -71,7 +71,7 @@ class Target:
             and max(self.state.bond_dims, default=1) > _SMALL_BOND
         ):
             return None
-        return as_mpo(self.state).to_train()
+        return self.state.to_mpo().to_train()
 
     @cached_property
     def _dense(self) -> Tensor | None:

@@ -19,7 +19,7 @@ from torchqst.errors import InputError
 from torchqst.io.targets import GivenTarget, given_target
 from torchqst.measurement import POVM, Counts, simulate
 from torchqst.solvers.initialization import GivenInit
-from torchqst.states.arrays import State, as_mpo, as_mps
+from torchqst.states.arrays import State, as_mps
 from torchqst.tensor import MPO
 
 Config: TypeAlias = dict[str, Any]
@@ -107,7 +107,7 @@ def init_from_file(path: str, d: int) -> GivenInit:
 
 def make_state(config: Config) -> MPO:
     """The state to simulate."""
-    return as_mpo(_build_state(config))
+    return _build_state(config).to_mpo()
 
 
 def _build_state(config: Config) -> State:

@@ -176,10 +176,6 @@ def not_physical(finding: str) -> list[Notice]:
     return [Notice("target_not_physical", f"The target is not a state: its {finding}.")]
 
 
-def as_mpo(state: State) -> MPO:
-    return state if isinstance(state, MPO) else state.to_mpo()
-
-
 def as_mps(state: State) -> State:
     """A pure density matrix |ψ⟩⟨ψ| as the MPS of ψ; a mixed one as it is."""
     if isinstance(state, PurifiedMPO) or abs(state.log_purity()) > 1e-10:

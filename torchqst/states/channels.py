@@ -5,7 +5,7 @@ import torch
 
 from torchqst import validate
 from torchqst.randomness import haar_unitaries, stream
-from torchqst.states.arrays import State, as_mpo
+from torchqst.states.arrays import State
 from torchqst.tensor import MPO
 from torchqst.tensor.mpo import as_complex
 
@@ -28,7 +28,7 @@ def kraus_operators(channel: str, strength: float, d: int) -> np.ndarray:
 
 def apply_kraus(state: State, operators: np.ndarray) -> MPO:
     """ρ → Σ_k K_k·ρ·K_k† on each site, with `operators` (n, count, d, d)."""
-    state = as_mpo(state)
+    state = state.to_mpo()
     pairs = zip(as_complex(operators[state.order], state.device), state.cores, strict=True)
     cores = (torch.einsum("kxi,aijb,kyj->axyb", kraus, core, kraus.conj()) for kraus, core in pairs)
     return MPO(cores, order=state.order)

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -106,6 +106,12 @@ def count_sites(dimension: int, d: int) -> int:
     if n < 1 or d**n != dimension:
         raise InputError(f"dimension {dimension} is not a power of the local dimension {d}.")
     return n
+
+
+class Operator(Protocol):
+    """An MPO or a PurifiedMPO."""
+
+    def to_mpo(self) -> MPO: ...
 
 
 class MPO:
@@ -202,6 +208,18 @@ class MPO:
         result.discarded_weight = discarded_weight
         return result
 
+    def to_mpo(self) -> MPO:
+        """This operator, so that code need not tell an MPO from a PurifiedMPO.
+
+        Returns:
+            Itself, with the trace that it has.
+
+        Examples:
+            >>> qst.states.w(3).to_mpo()
+            MPO(n=3, d=2, max_bond=4)
+        """
+        return self
+
     def to_train(self) -> Train:
         """Real cores (left, d², right) of the Hermitian part, with bonds no larger than needed.
 
@@ -296,11 +314,11 @@ class MPO:
     def __repr__(self) -> str:
         return f"MPO(n={self.n}, d={self.d}, max_bond={max(self.bond_dims, default=1)})"
 
-    def __add__(self, other: MPO) -> MPO:
+    def __add__(self, other: Operator) -> MPO:
         return self._like(trains.add([self._flat(), self._matching(other)]))
 
-    def __sub__(self, other: MPO) -> MPO:
-        return self + -1.0 * other
+    def __sub__(self, other: Operator) -> MPO:
+        return self + -1.0 * other.to_mpo()
 
     def __mul__(self, factor: float) -> MPO:
         return self._like(trains.scale(self._flat(), validate.number("the factor", factor)))
@@ -334,11 +352,11 @@ class MPO:
             raise DivergenceError("cannot normalise an operator whose trace is 0 or not finite.")
         return self._like(trains.scale(trains.spread(self._flat(), -log_modulus), 1 / phase))
 
-    def inner(self, other: MPO) -> float:
+    def inner(self, other: Operator) -> float:
         """The Hilbert-Schmidt product tr(self · other).
 
         Args:
-            other: An MPO on the same sites.
+            other: An MPO or PurifiedMPO on the same sites.
 
         Returns:
             A real number: the fidelity, if one of two states is pure.
@@ -373,11 +391,11 @@ class MPO:
         """
         return math.exp(self.log_norm())
 
-    def distance(self, other: MPO) -> float:
+    def distance(self, other: Operator) -> float:
         """‖self - other‖_F.
 
         Args:
-            other: An MPO on the same sites.
+            other: An MPO or PurifiedMPO on the same sites.
 
         Returns:
             The Frobenius distance.
@@ -388,11 +406,11 @@ class MPO:
         """
         return (self - other).norm()
 
-    def relative_error(self, reference: MPO) -> float:
+    def relative_error(self, reference: Operator) -> float:
         """‖self - reference‖_F / ‖reference‖_F, also where both norms underflow.
 
         Args:
-            reference: An MPO on the same sites.
+            reference: An MPO or PurifiedMPO on the same sites.
 
         Returns:
             0 for equal operators.
@@ -401,6 +419,7 @@ class MPO:
             >>> round(qst.states.maximally_mixed(2).relative_error(qst.states.ghz(2)), 3)
             0.866
         """
+        reference = reference.to_mpo()
         return math.exp(min((self - reference).log_norm() - reference.log_norm(), 700.0))
 
     def truncate(self, max_bond: int | None = None, *, cutoff: float = EXACT) -> MPO:
@@ -577,7 +596,8 @@ class MPO:
         eye = torch.eye(self.d, dtype=torch.complex128, device=self.device)
         return [eye.view(1, -1, 1)] * self.n
 
-    def _matching(self, other: MPO) -> Train:
+    def _matching(self, other: Operator) -> Train:
+        other = other.to_mpo()
         check_same_sites(self, other)
         return [core.to(self.device) for core in other.reordered(self.order)._flat()]
 

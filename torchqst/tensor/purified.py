@@ -12,7 +12,9 @@ It is positive whatever A holds. Bond κ gives an MPO of bond κ²; Kraus dimens
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
 import torch
 
@@ -32,16 +34,32 @@ from torchqst.tensor.mpo import (
     rearrange,
 )
 
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
+
+
+def _of_its_mpo(
+    method: Callable[Concatenate[MPO, _Arguments], _Answer],
+) -> Callable[Concatenate[PurifiedMPO, _Arguments], _Answer]:
+    @wraps(method)
+    def ask(self: PurifiedMPO, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Answer:
+        return method(self.to_mpo(), *args, **kwargs)
+
+    return ask
+
 
 class PurifiedMPO:
     """A positive operator, given by its purification. With Kraus dimension 1 it is an MPS.
+
+    It answers the questions that an `MPO` does, and takes part in its arithmetic, as the state of
+    trace 1 that `to_mpo` gives. Each answer converts it anew.
 
     Args:
         cores: One array (left bond, site, Kraus, right bond) for each place in the chain.
         order: The site at each place, by default 0, 1, 2, ...
 
     Examples:
-        >>> round(qst.PurifiedMPO([np.eye(2).reshape(1, 2, 2, 1)]).to_mpo().purity(), 9)
+        >>> round(qst.PurifiedMPO([np.eye(2).reshape(1, 2, 2, 1)]).purity(), 9)
         0.5
     """
 
@@ -104,6 +122,10 @@ class PurifiedMPO:
     def kraus(self) -> int:
         """The largest Kraus dimension."""
         return max(core.shape[2] for core in self.cores)
+
+    @property
+    def device(self) -> torch.device:
+        return self.cores[0].device
 
     def to(self, device: str | torch.device) -> PurifiedMPO:
         """The same state on another device.
@@ -180,3 +202,21 @@ class PurifiedMPO:
         state = MPO.from_train(train)
         state.order = self.order
         return state
+
+    __add__ = _of_its_mpo(MPO.__add__)
+    __sub__ = _of_its_mpo(MPO.__sub__)
+    __mul__ = __rmul__ = _of_its_mpo(MPO.__mul__)
+    trace = _of_its_mpo(MPO.trace)
+    inner = _of_its_mpo(MPO.inner)
+    norm = _of_its_mpo(MPO.norm)
+    log_norm = _of_its_mpo(MPO.log_norm)
+    distance = _of_its_mpo(MPO.distance)
+    relative_error = _of_its_mpo(MPO.relative_error)
+    truncate = _of_its_mpo(MPO.truncate)
+    reduced = _of_its_mpo(MPO.reduced)
+    reduced_density_matrix = _of_its_mpo(MPO.reduced_density_matrix)
+    purity = _of_its_mpo(MPO.purity)
+    log_purity = _of_its_mpo(MPO.log_purity)
+    expectation = _of_its_mpo(MPO.expectation)
+    to_dense = _of_its_mpo(MPO.to_dense)
+    to_train = _of_its_mpo(MPO.to_train)

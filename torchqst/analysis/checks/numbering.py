@@ -15,7 +15,7 @@ from torchqst.correlations.marginals import Marginals
 from torchqst.errors import InputError, Notice
 from torchqst.io.targets import GivenTarget, conjugated, renumbered, reversed_sites
 from torchqst.randomness import stream
-from torchqst.states.arrays import State, as_mpo
+from torchqst.states.arrays import State
 from torchqst.tensor import MPO
 
 # One of n! orders comes nearer to any state. So it must raise the cosine tr(ρσ) / (‖ρ‖·‖σ‖) by
@@ -41,7 +41,7 @@ def other_numbering(state: MPO, given: GivenTarget) -> Notice | None:
     is_large = sum(bond**power for bond in given.state.bond_dims) > _MOST_ENTRIES
     if is_large or cosine(given.state) > 1 - _MATERIAL_RISE:
         return None
-    places = _likeliest_places(Marginals(state), Marginals(as_mpo(given.state)))
+    places = _likeliest_places(Marginals(state), Marginals(given.state.to_mpo()))
     sites = np.array(state.order)[places][np.argsort(state.order)].tolist()
     ends = given.state, reversed_sites(given.state)
     usual = max(map(cosine, (*ends, *map(conjugated, ends))))

@@ -8,7 +8,7 @@ import numpy as np
 from torchqst.circuits import Circuit, objects, prepared_state
 from torchqst.errors import InputError, require
 from torchqst.io.state import as_arrays, check_state
-from torchqst.states.arrays import State, as_mpo, from_array
+from torchqst.states.arrays import State, from_array
 from torchqst.states.stabilizers import stabilizer
 from torchqst.tensor import MPO, PurifiedMPO, trains
 from torchqst.tensor.mpo import EXACT, check_dense
@@ -135,7 +135,7 @@ def state_from_quimb(source: Any) -> MPO:
         >>> qst.io.state_from_quimb(qst.io.to_quimb(qst.states.w(3))).n
         3
     """
-    return as_mpo(_quimb(source))
+    return _quimb(source).to_mpo()
 
 
 def from_sdk(source: Any) -> State | Circuit | np.ndarray | str | None:
@@ -166,7 +166,7 @@ class _Dense(NamedTuple):
 def _as_mpo(found: State | Circuit | _Dense) -> MPO:
     if isinstance(found, Circuit):
         return prepared_state(found.gates, found.sites()).to_mpo()
-    return as_mpo(from_array(*found) if isinstance(found, _Dense) else found)
+    return (from_array(*found) if isinstance(found, _Dense) else found).to_mpo()
 
 
 def _braket(circuit: Any) -> str:

@@ -144,7 +144,7 @@ def _checked(found: Any, n: int | None, d: int, order: Order) -> GivenTarget:
         target = _checked(prepared_state(found.gates, sites), n, d, None)
         return replace(target, qubits=tuple(sites))
     if isinstance(found, PurifiedMPO):
-        return GivenTarget(found.normalize() if found.kraus == 1 else arrays.as_mpo(found))
+        return GivenTarget(found.normalize() if found.kraus == 1 else found.to_mpo())
     if isinstance(found, MPO):
         return GivenTarget(*arrays.checked(found))
     likeliest, *others = arrays.unrounded(found, d)
@@ -181,7 +181,7 @@ def load_target(path: FilePath, *, d: int = 2, target_order: Order = None) -> MP
             state = prepared_state(found.gates, found.sites(None, order))
         elif isinstance(found, np.ndarray):
             state = arrays.from_array(arrays.unrounded(found, d)[0], d)
-        return arrays.as_mpo(_ordered(state, order, is_circuit=isinstance(found, Circuit)))
+        return _ordered(state, order, is_circuit=isinstance(found, Circuit)).to_mpo()
 
 
 def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
@@ -198,4 +198,4 @@ def state_from_numpy(array: np.ndarray, *, d: int = 2) -> MPO:
         >>> round(qst.io.state_from_numpy(np.array([1, 1j])).expectation("Y"), 9)
         1.0
     """
-    return arrays.as_mpo(arrays.from_array(array, d))
+    return arrays.from_array(array, d).to_mpo()

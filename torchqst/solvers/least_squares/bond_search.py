@@ -16,7 +16,7 @@ from torchqst.solvers.group import Group
 from torchqst.solvers.initialization import AutoInit, widen
 from torchqst.solvers.least_squares.descent import Descent, DescentOptions
 from torchqst.solvers.least_squares.loss import LeastSquares
-from torchqst.tensor import MPO, PurifiedMPO, trains
+from torchqst.tensor import MPO, trains
 from torchqst.tensor.trains import Train
 
 # Squared probabilities of longer chains underflow.
@@ -114,7 +114,6 @@ class DescentSolver(Solver):
         problem = self.problem
         rng = stream(problem.seed, "init", bond)
         state = problem.init.state(data, bond, rng, problem.device)
-        state = state.to_mpo() if isinstance(state, PurifiedMPO) else state
         train, _ = trains.round_train(state.to_train(), bond)
         if self.options.projection == "tangent":
             train = widen(train, bond, rng)
