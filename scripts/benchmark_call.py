@@ -1,18 +1,14 @@
-"""A whole `reconstruct`, with a target and error bars, beside the first release.
+"""A whole `reconstruct`, with a target and error bars.
 
-Each call runs in a process of its own. The release is taken from this repository's history. The
-ions need TORCHQST_DATA. docs/speed.md has the tables.
+Each call runs in a process of its own. The ions need TORCHQST_DATA. docs/speed.md has the tables.
 """
 
-import io
 import json
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,31 +18,21 @@ from hard_cases import cases
 
 import torchqst as qst
 
-RELEASE = "6c26ad8"
 ROOT = Path(__file__).resolve().parents[1]
 SCRATCH = tempfile.TemporaryDirectory()
 Files = tuple[Path, Path]
 
 
-@cache
-def _release() -> Path:
-    folder = Path(SCRATCH.name) / "release"
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder
-
-
 def _saved(name: str, data: qst.Counts, target: qst.MPO | qst.PurifiedMPO) -> Files:
     files = Path(SCRATCH.name) / f"{name}.npz", Path(SCRATCH.name) / f"{name} target.npz"
     qst.write_measurements(files[0], data)
-    qst.save_state(files[1], target if isinstance(target, qst.MPO) else target.to_mpo())
+    qst.save_state(files[1], target.to_mpo())
     return files
 
 
-def _call(files: Files, source: Path = ROOT, threads: int = 1, **options: Any) -> dict[str, Any]:
+def _call(files: Files, threads: int = 1, **options: Any) -> dict[str, Any]:
     worker = ROOT / "scripts/benchmarking/worker.py"
-    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": str(threads)}
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": str(threads)}
     command = [sys.executable, "-P", worker, *files, json.dumps(options)]
     return json.loads(subprocess.check_output(command, env=environment))
 
@@ -78,8 +64,7 @@ def _fidelity(call: dict[str, Any]) -> str:
 
 def whole() -> None:
     """Nothing is given but the counts and the target."""
-    header("data", "release, s", "now, s", "ratio", "true fidelity", "release's", "now")
-    ratios = []
+    header("data", "seconds", "true fidelity", "fitted")
     for name, (files, truth) in {
         "cluster of 12, 30,000 SIC shots": _cluster(12, 30_000, 0.02),
         "cluster of 100, 100,000 SIC shots": _cluster(100, 100_000, 0.005),
@@ -87,10 +72,8 @@ def whole() -> None:
         "brickwork with gate noise": _hard("gate_noise"),
         "ten ions at 3 ms": _ions(),
     }.items():
-        old, new = _call(files, _release()), _call(files)
-        ratios.append(old["cpu"] / new["cpu"])
-        row(name, old["cpu"], new["cpu"], ratios[-1], truth or "", _fidelity(old), _fidelity(new))
-    row("geometric mean", "", "", statistics.geometric_mean(ratios), "", "", "")
+        call = _call(files)
+        row(name, call["cpu"], truth or "", _fidelity(call))
 
 
 def threads() -> None:
@@ -110,16 +93,6 @@ def _long(n: int, shots: int = 108_000) -> tuple[Files, float]:
     return _cluster(n, shots, 1 / n, qst.povms.from_bases(bases))
 
 
-def thousand() -> None:
-    """1,000 qubits and 108,000 shots. The release needs 7 GB."""
-    files, truth = _long(1000)
-    header("version", "error bars", "seconds", "peak GB", f"fidelity (true: {truth:.3f})")
-    for name, source in (("release", _release()), ("now", ROOT)):
-        for intervals in (False, True):
-            call = _call(files, source, intervals=intervals)
-            row(name, intervals, call["cpu"], call["gigabytes"], _fidelity(call))
-
-
 def scaling() -> None:
     """More qubits, and more shots."""
     header("qubits", "shots", "seconds", "ratio", "peak GB", "true fidelity", "fitted")
@@ -133,4 +106,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, whole, threads, thousand, scaling)
+    run_sections(__doc__, whole, threads, scaling)

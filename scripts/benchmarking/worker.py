@@ -1,6 +1,6 @@
 """One whole reconstruction in a process of its own, by whichever torchqst is first on the path.
 
-It uses only what the first release offers. Arguments: counts, target, and options as JSON.
+Arguments: counts, target, and options as JSON.
 """
 
 import json
